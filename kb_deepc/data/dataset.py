@@ -1,0 +1,164 @@
+"""Recorded episodes of a plant, and their file."""
+
+import math
+import os
+import zipfile
+from collections.abc import Iterable, Sequence
+from numbers import Real
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kb_deepc.arrays import Array, real_array
+from kb_deepc.errors import DataError, brief
+from kb_deepc.files import write_atomically
+
+FORMAT_VERSION = 1
+MAX_BYTES = 2**31
+_VERSION_KEY = "kb_deepc_format"
+
+
+class Dataset:
+    """Episodes `(x, u)` sampled every `dt` seconds.
+
+    `x` is (T+1, nx) and `u` is (T, nu); `u[k]` is held from `x[k]` to `x[k+1]`. A vector stands for
+    one column. The arrays are copied and read-only. Raises DataError on anything else.
+    """
+
+    def __init__(
+        self,
+        episodes: Iterable[tuple[ArrayLike, ArrayLike]],
+        dt: float,
+        state_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+    ) -> None:
+        if isinstance(dt, bool) or not isinstance(dt, Real) or not 0 < float(dt) < math.inf:
+            raise DataError(f"dt must be a positive number of seconds, not {brief(dt)}.")
+        if not isinstance(episodes, Iterable):
+            raise DataError(f"episodes must be a list of (x, u) pairs, not {brief(episodes)}.")
+        self.dt = float(dt)
+        self.episodes = [_episode(pair, index) for index, pair in enumerate(episodes)]
+        if not self.episodes:
+            raise DataError("A dataset needs at least one episode. Pass [(x, u), ...].")
+        self.nx, self.nu = (int(part.shape[1]) for part in self.episodes[0])
+        for index, (x, u) in enumerate(self.episodes):
+            if (x.shape[1], u.shape[1]) != (self.nx, self.nu):
+                raise DataError(
+                    f"Episode {index} has {x.shape[1]} states and {u.shape[1]} inputs, but episode 0 has "
+                    f"{self.nx} and {self.nu}. Give every episode the same signals."
+                )
+        self.state_names = _names(state_names, "state_names", "x", self.nx)
+        self.input_names = _names(input_names, "input_names", "u", self.nu)
+
+    @property
+    def samples(self) -> int:
+        """The number of transitions, over all episodes."""
+        return sum(len(u) for _, u in self.episodes)
+
+    @property
+    def states(self) -> Array:
+        """All states, stacked: (samples + episodes, nx)."""
+        return np.concatenate([x for x, _ in self.episodes])
+
+    @property
+    def inputs(self) -> Array:
+        """All inputs, stacked: (samples, nu)."""
+        return np.concatenate([u for _, u in self.episodes])
+
+    def with_episodes(self, episodes: Iterable[tuple[ArrayLike, ArrayLike]]) -> "Dataset":
+        """Return a dataset of other episodes of the same signals."""
+        return Dataset(episodes, self.dt, self.state_names, self.input_names)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write an `.npz` archive to exactly `path`, atomically."""
+        states, inputs = self.states, self.inputs
+        _check_size(states.nbytes + inputs.nbytes + 8 * len(self.episodes) + 2**20, path)
+        with write_atomically(path) as file:
+            np.savez(
+                file,
+                kb_deepc_format=FORMAT_VERSION,
+                dt=self.dt,
+                steps=[len(u) for _, u in self.episodes],
+                states=states,
+                inputs=inputs,
+                state_names=self.state_names,
+                input_names=self.input_names,
+            )
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Dataset":
+        """Read a file written by `save`. Raises DataError if it is missing, damaged or too new."""
+        file = Path(path).expanduser()
+        if not file.is_file():
+            raise DataError(
+                f"Dataset file not found: {file}. Check the path, or make one with data_collector or kb-deepc import."
+            )
+        try:
+            return cls._read(file)
+        except DataError:
+            raise
+        except PermissionError:
+            raise DataError(f"No permission to read the dataset {file}. Change its owner or mode.") from None
+        except Exception:  # zipfile, zlib and numpy each have their own ways to report damage
+            raise DataError(
+                f"{file} is truncated, damaged or not a dataset. Copy it again, or make a dataset from a "
+                "recording with kb-deepc import."
+            ) from None
+
+    @classmethod
+    def _read(cls, file: Path) -> "Dataset":
+        with zipfile.ZipFile(file) as archive:
+            _check_size(sum(entry.file_size for entry in archive.infolist()), file)
+        with np.load(file, allow_pickle=False) as stored:
+            version = int(stored[_VERSION_KEY])
+            if version > FORMAT_VERSION:
+                raise DataError(
+                    f"{file} has dataset format version {version}, newer than the {FORMAT_VERSION} that this "
+                    "release reads. Upgrade kb_deepc."
+                )
+            steps, states, inputs = stored["steps"], stored["states"], stored["inputs"]
+            if version < 1 or steps.sum() != len(inputs) or (steps + 1).sum() != len(states):
+                raise ValueError("the parts disagree")
+            x, u = np.split(states, np.cumsum(steps + 1)[:-1]), np.split(inputs, np.cumsum(steps)[:-1])
+            names = stored["state_names"].tolist(), stored["input_names"].tolist()
+            return cls(zip(x, u, strict=True), float(stored["dt"]), *names)
+
+    def __repr__(self) -> str:
+        return (
+            f"Dataset({len(self.episodes)} episodes, {self.samples} samples, dt={self.dt:g}, "
+            f"states={self.state_names}, inputs={self.input_names})"
+        )
+
+
+def _check_size(size: int, path: str | os.PathLike[str]) -> None:
+    if size > MAX_BYTES:
+        raise DataError(f"{path} takes {size / 2**30:.1f} GiB; the limit is 2 GiB. Use fewer episodes or a longer dt.")
+
+
+def _episode(pair: object, index: int) -> tuple[Array, Array]:
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise DataError(f"Episode {index} must be a pair (x, u). For one episode, pass [(x, u)].")
+    parts = []
+    for name, value in zip("xu", pair, strict=True):
+        part = real_array(value, f"Episode {index}: {name}")
+        if part.ndim not in (1, 2) or part.size == 0:
+            raise DataError(f"Episode {index}: {name} has shape {part.shape}. Give one row for each sample.")
+        part.flags.writeable = False
+        parts.append(part.reshape(len(part), -1))
+    x, u = parts
+    if len(x) != len(u) + 1:
+        raise DataError(
+            f"Episode {index}: x has shape {x.shape} and u has shape {u.shape}, but T inputs need T+1 states. "
+            "Give one row for each sample, and drop the last input if no state follows it."
+        )
+    return x, u
+
+
+def _names(names: Sequence[str] | None, what: str, prefix: str, count: int) -> list[str]:
+    if names is None:
+        return [f"{prefix}{index + 1}" for index in range(count)]
+    listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else []
+    if not all(isinstance(name, str) and name for name in listed) or not len(listed) == len(set(listed)) == count:
+        raise DataError(f"{what} must be a list of {count} different names, not {brief(names)}.")
+    return [str(name) for name in listed]

@@ -1,0 +1,216 @@
+"""How a setting is declared: one dataclass field with its kind, default and description.
+
+Every kind also reads its value from text, so keywords, YAML, ROS parameters and command-line
+options all pass through the same check.
+"""
+
+import dataclasses
+import math
+import re
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import yaml
+
+from kb_deepc.arrays import Array
+from kb_deepc.errors import SettingError, brief, suggest
+
+MAX_TEXT = 100_000
+_D = TypeVar("_D", bound="Declared")
+
+
+class Kind(NamedTuple):
+    """What a setting accepts, in words, and the function that reads it or raises ValueError."""
+
+    accepts: str
+    read: Callable[[Any], Any]
+
+
+def setting(default: Any, kind: Kind, description: str) -> Any:
+    """Declare a field of a `Declared` dataclass. A default of None means "not set"."""
+    return dataclasses.field(default=default, metadata={"kind": kind, "description": description})
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Declared:
+    """Base of frozen dataclasses whose fields come from `setting`. Checks them on creation."""
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value, kind = getattr(self, field.name), field.metadata["kind"]
+            value = field.default if value is None else value
+            try:
+                object.__setattr__(self, field.name, None if value is None else kind.read(value))
+            except (ValueError, TypeError, OverflowError, RecursionError, yaml.YAMLError) as error:
+                hint = f" {error}" if isinstance(error, SettingError) else ""
+                raise SettingError(f"{field.name} must be {kind.accepts}, not {brief(value)}.{hint}") from None
+
+    @classmethod
+    def names(cls) -> list[str]:
+        """The names of all settings."""
+        return [field.name for field in dataclasses.fields(cls)]
+
+    @classmethod
+    def parse(cls: type[_D], values: Mapping[str, Any]) -> _D:
+        """Check `values` and fill in the defaults. Raises SettingError, also for an unknown name."""
+        for name in values:
+            if name not in cls.names():
+                raise SettingError(f"Unknown setting {brief(name)}. {suggest(str(name), cls.names())}")
+        return cls(**values)
+
+    def plain(self) -> dict[str, Any]:
+        """The settings that have a value, as lists, numbers and text, which `parse` reads back."""
+        values = {name: _plain(getattr(self, name)) for name in self.names()}
+        return {name: value for name, value in values.items() if value is not None}
+
+    @classmethod
+    def table(cls) -> str:
+        """The reference table for the docs, in Markdown."""
+        rows = ["| Setting | Accepts | Default | Meaning |", "|---|---|---|---|"]
+        for field in dataclasses.fields(cls):
+            default = "not set" if field.default in (None, (), "") else f"`{_plain(field.default)}`"
+            cells = (f"`{field.name}`", field.metadata["kind"].accepts, default, field.metadata["description"])
+            rows.append("| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |")
+        return "\n".join(rows)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    return list(value) if isinstance(value, tuple) else value
+
+
+def _require(condition: object) -> None:
+    if not condition:
+        raise ValueError
+
+
+def _from_text(value: Any) -> Any:
+    """Read a list written as text, such as "[1, 2]". Its elements stay text."""
+    if not isinstance(value, str):
+        return value
+    if len(value) > MAX_TEXT:
+        raise SettingError(f"The limit is {MAX_TEXT} characters.")
+    if not value.lstrip().startswith("["):
+        return value
+    _require("&" not in value and value.count("[") - value.count("]") == 0)  # aliases can multiply a short text
+    return yaml.load(value, yaml.BaseLoader)
+
+
+def _number(value: Any) -> float:
+    _require(isinstance(value, str | Real) and not isinstance(value, bool))
+    if isinstance(value, str):
+        value = re.sub(r"\.inf$", "inf", value.strip().lower())
+    result = float(value)
+    _require(not math.isnan(result))
+    return result
+
+
+def number(minimum: float = -math.inf, maximum: float = math.inf, *, positive: bool = False) -> Kind:
+    """A finite float."""
+
+    def read(value: Any) -> float:
+        result = _number(value)
+        _require(math.isfinite(result) and minimum <= result <= maximum and (result > 0 or not positive))
+        return result
+
+    limits = [
+        f"at {word} {limit:g}" for word, limit in (("least", minimum), ("most", maximum)) if abs(limit) < math.inf
+    ]
+    return Kind(", ".join(["a positive number" if positive else "a number", *limits]), read)
+
+
+def integer(minimum: int, maximum: int) -> Kind:
+    """A whole number within limits."""
+
+    def read(value: Any) -> int:
+        result = _number(value)
+        _require(result == int(result) and minimum <= result <= maximum)
+        return int(result)
+
+    return Kind(f"a whole number from {minimum} to {maximum}", read)
+
+
+def numbers(*, infinite: bool = False, minimum: float = -math.inf, dimensions: int = 1) -> Kind:
+    """A number or a nested list of numbers, as a read-only array. See also `per_component`."""
+
+    def convert(value: Any, depth: int) -> Any:
+        if isinstance(value, np.ndarray):
+            value = value.tolist()
+        if isinstance(value, str) or not hasattr(value, "__len__"):
+            return _number(value)
+        _require(depth < dimensions and len(value) and not isinstance(value, Mapping | set | bytes))
+        return [convert(element, depth + 1) for element in value]
+
+    def read(value: Any) -> Array:
+        array = np.array(convert(_from_text(value), 0), dtype=float)
+        _require((infinite or np.isfinite(array).all()) and (array >= minimum).all())
+        array.flags.writeable = False
+        return array
+
+    shape = "a number or a list of numbers" if dimensions == 1 else "a number, a list or a nested list of numbers"
+    return Kind(shape + (f", at least {minimum:g}" if minimum > -math.inf else ""), read)
+
+
+def choice(*choices: str) -> Kind:
+    """One of a few words."""
+
+    def read(value: Any) -> str:
+        _require(isinstance(value, str))
+        word = value.strip().lower()
+        if word not in choices:
+            hint = suggest(word, choices)
+            raise SettingError(hint) if hint.endswith("?") else ValueError
+        return str(word)
+
+    return Kind("one of " + ", ".join(f"`{word}`" for word in choices), read)
+
+
+def flag() -> Kind:
+    """True or false."""
+
+    def read(value: Any) -> bool:
+        return bool(("false", "true").index(str(value).strip().lower()))
+
+    return Kind("true or false", read)
+
+
+def text() -> Kind:
+    """Any text, such as a name or a path."""
+
+    def read(value: Any) -> str:
+        _require(isinstance(value, str) or hasattr(value, "__fspath__"))
+        return str(value)
+
+    return Kind("text", read)
+
+
+def texts() -> Kind:
+    """A list of texts, as a tuple. One text stands for a list of one, and empty texts are dropped."""
+
+    def read(value: Any) -> tuple[str, ...]:
+        value = _from_text(value)
+        listed = [value] if isinstance(value, str) else value
+        _require(isinstance(listed, list | tuple) and all(isinstance(element, str) for element in listed))
+        return tuple(element.strip() for element in listed if element.strip())
+
+    return Kind("a list of texts", read)
+
+
+def auto_or(kind: Kind) -> Kind:
+    """The word `auto`, or a value of `kind`."""
+
+    def read(value: Any) -> Any:
+        word = value[0] if isinstance(value, list | tuple) and len(value) == 1 else value
+        return "auto" if isinstance(word, str) and word.strip().lower() == "auto" else kind.read(value)
+
+    return Kind(f"`auto` or {kind.accepts}", read)
+
+
+def per_component(name: str, value: Array, count: int, what: str) -> Array:
+    """Return a (count,) copy of a `numbers` setting, in which a scalar stands for every component."""
+    if np.shape(value) not in ((), (count,)):
+        raise SettingError(f"{name} has {np.size(value)} values for {count} {what}. Give one number, or {count}.")
+    return np.broadcast_to(value, (count,)).astype(float)

@@ -1,0 +1,32 @@
+"""Errors that a user can mend. Each message names the cause and the mend."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class KbDeepcError(Exception):
+    """Base of every error that is shown as one message, with no traceback."""
+
+
+class SettingError(KbDeepcError, ValueError):
+    """A setting is unknown, malformed or at odds with another."""
+
+
+class DataError(KbDeepcError, ValueError):
+    """A dataset, recording, state or reference cannot be used."""
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """Return a sentence that names the choice nearest to `word`, or else lists the choices."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    nearest = get_close_matches(word.lower(), by_lower, n=1)
+    if nearest:
+        return f"Did you mean '{by_lower[nearest[0]]}'?"
+    names = list(by_lower.values())
+    return f"Choose from: {', '.join(names[:50])}{', ...' if len(names) > 50 else ''}."
+
+
+def brief(value: object, limit: int = 60) -> str:
+    """Return `value` on one line, cut to a length that suits a message."""
+    text = " ".join(repr(value).split())
+    return text if len(text) <= limit else text[: limit - 3] + "..."

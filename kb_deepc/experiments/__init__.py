@@ -1,0 +1,1 @@
+"""Closed-loop runs on simulated plants, and the paper's case studies."""

@@ -1,0 +1,26 @@
+"""The paper's three plants."""
+
+from typing import Any
+
+import numpy as np
+
+from kb_deepc.plants.plant import Plant
+
+
+def _van_der_pol(x: Any, u: Any) -> list[Any]:
+    return [2 * x[1], -0.8 * x[0] + 2 * x[1] - 10 * x[0] ** 2 * x[1] + u[0]]
+
+
+def _exact_kbr(x: Any, u: Any) -> list[Any]:
+    return [0.3 * x[0] + u[0], 0.2 * x[1] - 0.2 * x[0] ** 2 + x[0] ** 2 * u[0] + u[1]]
+
+
+def _inexact_kbr(x: Any, u: Any) -> list[Any]:
+    return [0.3 * x[0] + u[0], 0.2 * x[1] - 0.2 * x[0] ** 2 + np.cos(x[0]) * u[0] + u[1]]
+
+
+VDP = Plant("vdp", _van_der_pol, ("x1", "x2"), ("u1",), u_max=(1,), start=(-0.8, 0.4), start_spread=(1, 1))
+EXACT_KBR = Plant("exact_kbr", _exact_kbr, ("x1", "x2"), ("u1", "u2"), u_max=(2, 2), start=(1, -1), start_spread=(2, 2))
+INEXACT_KBR = Plant(
+    "inexact_kbr", _inexact_kbr, ("x1", "x2"), ("u1", "u2"), u_max=(2, 2), start=(1, -1), start_spread=(2, 2)
+)

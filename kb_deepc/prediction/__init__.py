@@ -1,0 +1,1 @@
+"""Liftings, Hankel matrices and the predictors made from them."""

@@ -1,0 +1,96 @@
+"""The controller's settings, each declared once."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from kb_deepc.arrays import Array
+from kb_deepc.declaration import Declared, auto_or, choice, flag, integer, number, numbers, setting, text, texts
+
+_WEIGHT = numbers(dimensions=3)
+_PER_STEP = numbers(dimensions=2)
+_BOUND = numbers(infinite=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Settings(Declared):
+    """Everything that `make_controller` takes besides the data."""
+
+    method: str = setting(
+        "auto",
+        choice("auto", "kb-deepc", "kl-deepc", "kb-mpc", "kl-mpc", "kl-io-deepc", "l-mpc"),
+        "`auto` picks `kb-deepc` or `kl-deepc` from the data. The others are baselines.",
+    )
+    formulation: str = setting(
+        "causal", choice("causal", "paper"), "`paper` is the paper's problem on unscaled data, with its two weights."
+    )
+    lifting: Any = setting(
+        "auto",
+        auto_or(texts()),
+        "Terms added after the state: `poly:D`, `rbf:K`, or expressions such as `cos(x1)`. `none` adds nothing.",
+    )
+    horizon: int = setting(12, integer(1, 200), "Steps predicted: the paper's N.")
+    control_horizon: int = setting(1, integer(1, 200), "Inputs applied before solving again: the paper's k_c.")
+    past: int = setting(0, integer(0, 200), "Earlier samples added to the state, for lag and unmeasured states.")
+    frame: str = setting(
+        "world", choice("world", "planar"), "`planar`: the first three states are x, y and yaw of a mobile robot."
+    )
+    q: Array = setting(
+        1.0, _WEIGHT, "Weight on states 1..N: a scalar, a diagonal, a matrix, or a diagonal or matrix for each step."
+    )
+    r: Array = setting(0.01, _WEIGHT, "Weight on inputs 0..N-1, in the same forms as `q`.")
+    q_terminal: Array | None = setting(
+        None, _PER_STEP, "Weight added on state N: a scalar, a diagonal or a matrix. It replaces the `lqr` cost."
+    )
+    q_linear: Array = setting(0.0, _PER_STEP, "Linear cost on states 1..N: one row, or a row for each step.")
+    r_linear: Array = setting(0.0, _PER_STEP, "Linear cost on inputs 0..N-1: one row, or a row for each step.")
+    r_rate: Array = setting(0.0, _WEIGHT, "Weight on the change of input in one step, in the same forms as `q`.")
+    cost: tuple[str, ...] = setting((), texts(), "Expressions l(x) added to the cost at states 1..N.")
+    terminal_cost: tuple[str, ...] = setting((), texts(), "Expressions l(x) added to the cost at state N.")
+    u_min: Array = setting(-math.inf, _BOUND, "Hard lower bound on the inputs.")
+    u_max: Array = setting(math.inf, _BOUND, "Hard upper bound on the inputs.")
+    du_max: Array = setting(
+        math.inf, numbers(infinite=True, minimum=0), "Hard bound on the change of input in one step."
+    )
+    x_min: Array = setting(-math.inf, _BOUND, "Lower bound on states 1..N. Softens where it cannot be met.")
+    x_max: Array = setting(math.inf, _BOUND, "Upper bound on states 1..N. Softens where it cannot be met.")
+    constraints: tuple[str, ...] = setting(
+        (), texts(), "Inequalities at every step, such as `x1^2 + x2^2 >= 0.1` or `x1 + 2*u1 <= 1`. Linear in inputs."
+    )
+    terminal_constraints: tuple[str, ...] = setting((), texts(), "Inequalities on state N.")
+    constraint_e: Array | None = setting(
+        None,
+        _PER_STEP,
+        "E of the rows E z + F u <= b. Its columns are the states, then optionally the lifting's terms.",
+    )
+    constraint_f: Array | None = setting(None, _PER_STEP, "F of those rows. Its columns are the inputs.")
+    constraint_b: Array | None = setting(
+        None,
+        numbers(infinite=True, dimensions=2),
+        "b of those rows: one list, or one for each step (`inf` is no limit).",
+    )
+    terminal: str = setting(
+        "auto", choice("auto", "lqr", "none"), "Terminal cost. `auto` is `lqr` for `causal` and `none` for `paper`."
+    )
+    lambda_g: float = setting(0.01, number(positive=True), "The paper's weight on g (`paper` only).")
+    lambda_z: float = setting(10.0, number(positive=True), "The paper's weight on the slack (`paper` only).")
+    ridge: Any = setting(
+        "auto", auto_or(number(1e-14, 1e3)), "Regularisation of the `causal` predictor, on standardised data."
+    )
+    noise: Any = setting(
+        "auto",
+        auto_or(numbers(minimum=0)),
+        "Standard deviation of the measurement noise on each state. 0 turns the filtering off (`causal` only).",
+    )
+    offset_free: bool = setting(False, flag(), "Estimate and cancel a constant disturbance.")
+    solver: str = setting(
+        "auto", choice("auto", "osqp", "ipopt"), "`auto` is the fast path. `osqp` solves the convex methods only."
+    )
+    max_iterations: int = setting(10, integer(1, 1000), "Most Gauss-Newton iterations in one step.")
+    time_budget: Any = setting(
+        "auto",
+        auto_or(number(positive=True)),
+        "Seconds that one step may take, which limits the automatic choice. `auto` is a tenth of the period, "
+        "or half for `paper`.",
+    )
+    plant: str = setting("", text(), "For `l-mpc` only: the simulated plant whose equations it linearises.")
