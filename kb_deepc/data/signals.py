@@ -1,0 +1,226 @@
+"""Signals of the form `TOPIC:FIELD`: parsing them, naming them, and reading them from messages.
+
+Nothing here imports ROS. A message is any object with attributes, from rclpy or from rosbags.
+"""
+
+import keyword
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from kb_deepc.errors import DataError, SettingError, brief, suggest
+
+MAX_LENGTH = 500
+ANGLES = ("yaw", "pitch", "roll")
+_WRAPPERS = ("pose", "twist", "transform", "wrench", "accel", "vector", "point", "drive")  # may be left out of a field
+_QUATERNIONS = ("orientation", "rotation", "quaternion")
+_STEP = re.compile(r"\s*([A-Za-z_]\w*)\s*(?:\[([^\[\]]+)\]\s*)?(?:\.(?=.)|$)", re.ASCII)
+
+Step = tuple[str, int | str | None]  # an attribute, and the index or name of one of its elements
+
+
+class MissingElementError(DataError):
+    """This message lacks the element, such as a joint. Another message on the topic may have it."""
+
+
+@dataclass(frozen=True)
+class Signal:
+    """One number in the messages of a topic. `name` is set if it was written `NAME=TOPIC:FIELD`."""
+
+    topic: str
+    steps: tuple[Step, ...]
+    name: str = ""
+
+    @classmethod
+    def parse(cls, text: str) -> "Signal":
+        """Read `[NAME=]TOPIC:FIELD`. Raises SettingError."""
+        valid = isinstance(text, str) and len(text) <= MAX_LENGTH
+        name, rest = split_name(text) if valid else ("", "")
+        topic, _, field = (part.strip() for part in rest.partition(":"))
+        steps: list[Step] = []
+        while match := _STEP.match(field):
+            key = match[2] and match[2].strip().strip("'\"")
+            steps.append((match[1], int(key) if key and re.fullmatch("-?[0-9]+", key) else key))
+            field = field[match.end() :]
+        if field or not steps or not re.fullmatch(r"[\w/~.-]+", topic):
+            raise SettingError(
+                f"{brief(text)} is not a signal of a topic. Write TOPIC:FIELD, such as /odom:yaw, "
+                "/cmd_vel:linear.x, /joint_states:position[elbow] or /effort:data[0]."
+            )
+        return cls(topic, tuple(steps), name)
+
+    @property
+    def field(self) -> str:
+        """The part after the colon."""
+        return ".".join(name if key is None else f"{name}[{key}]" for name, key in self.steps)
+
+    @property
+    def is_angle(self) -> bool:
+        """Whether the field is yaw, pitch or roll, which wrap at +-pi."""
+        return self.steps[-1][0] in ANGLES
+
+    def read(self, message: Any) -> float:
+        """Return the signal's value in `message`. It may be NaN or infinite.
+
+        Raises MissingElementError if this message lacks the joint or element, and DataError if its
+        type has no such field.
+        """
+        node, labels = message, None
+        for name, key in self.steps:
+            holder = _holder(node, name)
+            if holder is None:
+                if name in ANGLES and (quaternion := _quaternion(node)) is not None:
+                    node = _angle(quaternion, name)
+                elif not (name == "twist" and key is None and hasattr(node, "linear")):  # a Twist, read as stamped
+                    raise DataError(f"{self} does not exist. {suggest(self.field, fields(message))}")
+            else:
+                labels = _labels(holder) or labels
+                node = getattr(holder, name)
+            if key is not None:
+                node = self._element(node, key, labels)
+        if not isinstance(node, float | Real | np.bool_):
+            inside = [field for field in fields(message) if self.field in field]
+            hint = f" Name one number in it, such as {self.topic}:{inside[0]}." if inside else ""
+            raise DataError(f"{self} is not a number.{hint or ' ' + suggest(self.field, fields(message))}")
+        return float(node)
+
+    def _element(self, node: Any, key: int | str, labels: Sequence[str] | None) -> Any:
+        if not _is_list(node):
+            raise DataError(f"{self} names an element of a field that is not a list. Remove [{key}].")
+        labels = _frames(node) or labels
+        if labels and str(key) in labels:
+            key = list(labels).index(str(key))
+        elif isinstance(key, str):
+            hint = suggest(key, labels) if labels else "The message names no elements: give an index, such as [0]."
+            raise MissingElementError(f"{self}: the message has no '{key}'. {hint}")
+        if not -len(node) <= key < len(node):
+            raise MissingElementError(f"{self}: that list has {len(node)} elements. Name one that the publisher fills.")
+        return node[key]
+
+    def __str__(self) -> str:
+        return f"{self.topic}:{self.field}"
+
+
+def split_name(text: str) -> tuple[str, str]:
+    """Split `NAME=REST` into its parts. The name is empty if there is none."""
+    match = re.fullmatch(r"\s*([A-Za-z_]\w*)\s*=(.+)", text, re.ASCII | re.DOTALL)
+    return (match[1], match[2].strip()) if match else ("", text.strip())
+
+
+def fields(message: Any, most: int = 16) -> list[str]:
+    """List the fields of `message` that can be signals, with the first `most` elements of each unnamed list."""
+
+    def walk(node: Any, path: str, labels: Sequence[str] | None) -> Iterator[str]:
+        if isinstance(node, Real | np.bool_):
+            yield path
+        elif _is_list(node):
+            keys = _frames(node) or (labels if labels and len(labels) == len(node) else range(min(len(node), most)))
+            for index, key in enumerate(keys):
+                yield from walk(node[index], f"{path}[{key}]", labels)
+        else:
+            prefix = path + "." if path else ""
+            for name in _attributes(node):
+                if name not in ("header", "layout"):
+                    yield from walk(getattr(node, name), prefix + name, _labels(node) or labels)
+            if _quaternion(node) is not None and (not path or path.endswith("]")):
+                yield from (prefix + angle for angle in ANGLES)
+
+    return list(dict.fromkeys(walk(message, "", None)))
+
+
+def short_names(signals: Sequence[Signal]) -> list[str]:
+    """Return a different name for each signal, fit for use in expressions. Pass states and inputs together.
+
+    A position's coordinate is `x`, a joint's position or effort is the joint's name, and a twist's
+    component is `linear_x`. Where two would be equal, the later one grows by its field or its topic.
+    """
+    given = [signal.name for signal in signals if signal.name]
+    if repeated := [name for name, count in Counter(given).items() if count > 1]:
+        raise SettingError(f"Two signals are named '{repeated[0]}'. Give each its own name.")
+    names: list[str] = []
+    for signal in signals:
+        names.append(signal.name or free_name(_name_choices(signal), [*given, *names]))
+    return names
+
+
+def free_name(choices: Sequence[str], taken: Sequence[str]) -> str:
+    """Return the first of `choices`, made an identifier, that is not `taken`; else number the last."""
+    words = [re.sub(r"\W+", "_", choice, flags=re.ASCII).strip("_") or "signal" for choice in choices]
+    words = [f"s_{word}" if word[0].isdigit() or keyword.iskeyword(word) else word for word in words]
+    words += [f"{words[-1]}_{number}" for number in range(2, len(taken) + 3)]
+    return next(word for word in words if word not in taken)
+
+
+def _name_choices(signal: Signal) -> list[str]:
+    topic = signal.topic.strip("/").rpartition("/")[2]
+    *parents, (last, key) = signal.steps
+    parent = parents[-1][0] if parents else ""
+    if isinstance(key, str):
+        short = [f"{key}_{last}"] if last.startswith("velocit") else [key, f"{key}_{last}"]
+    elif key is not None:
+        short = [f"{topic if last == 'data' else last}_{key}"]
+    elif last == "data":
+        short = [topic]
+    else:
+        short = [f"{parent}_{last}" if len(last) == 1 and parent not in ("position", "translation", "") else last]
+    return [*short, f"{topic}_{short[-1]}", f"{signal.topic}_{signal.field}"]
+
+
+def _attributes(node: Any) -> list[str]:
+    if hasattr(node, "get_fields_and_field_types"):
+        return list(node.get_fields_and_field_types())
+    names = getattr(node, "__dataclass_fields__", None) or getattr(node, "__dict__", ())
+    return [name for name in names if not name.startswith("_") and not (name.isupper() and hasattr(type(node), name))]
+
+
+def _holder(node: Any, name: str) -> Any:
+    """Return `node`, or the message wrapped in it, that has the attribute `name`."""
+    if not name.startswith("_") and hasattr(node, name):
+        return node
+    for wrapper in _WRAPPERS:
+        if hasattr(node, wrapper) and (holder := _holder(getattr(node, wrapper), name)) is not None:
+            return holder
+    return None
+
+
+def _is_list(node: Any) -> bool:
+    return hasattr(node, "__len__") and not isinstance(node, str)
+
+
+def _labels(node: Any) -> Sequence[str] | None:
+    labels = getattr(node, "name", None) or getattr(node, "joint_names", None)
+    return labels if isinstance(labels, list | tuple) else None
+
+
+def _frames(elements: Any) -> list[str] | None:
+    """The elements of a list of transforms go by their child frame."""
+    named = len(elements) and hasattr(elements[0], "child_frame_id")
+    return [element.child_frame_id for element in elements] if named else None
+
+
+def _quaternion(node: Any) -> Any:
+    if hasattr(node, "w") and hasattr(node, "x"):
+        return node
+    for name in _QUATERNIONS:
+        if (holder := _holder(node, name)) is not None and hasattr(getattr(holder, name), "w"):
+            return getattr(holder, name)
+    return None
+
+
+def _angle(quaternion: Any, name: str) -> float:
+    """Euler angles as tf2 defines them. An all-zero quaternion is no orientation, and gives NaN."""
+    x, y, z, w = float(quaternion.x), float(quaternion.y), float(quaternion.z), float(quaternion.w)
+    norm = x * x + y * y + z * z + w * w
+    if not 0 < norm < math.inf:
+        return math.nan
+    if name == "yaw":
+        return math.atan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)
+    if name == "roll":
+        return math.atan2(2 * (w * x + y * z), w * w - x * x - y * y + z * z)
+    return math.asin(max(-1.0, min(1.0, 2 * (w * y - x * z) / norm)))
