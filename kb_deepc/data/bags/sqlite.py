@@ -1,0 +1,48 @@
+"""Walks a rosbag2 sqlite3 file in the order of writing."""
+
+import shutil
+import sqlite3
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from kb_deepc.data.bags.storage import Channel, Contents, Record
+
+MAGIC = b"SQLite format 3\0"
+
+
+def walk(path: Path, contents: Contents) -> Iterator[Record]:
+    """Yield the wanted messages. Raises ValueError where the readable part ends."""
+    with ExitStack() as stack:
+        address = path.resolve().as_uri() + "?immutable=1"
+        journal = path.with_name(path.name + "-wal")
+        if journal.is_file() and journal.stat().st_size:  # a killed recorder's last messages; reading them writes
+            folder = stack.enter_context(TemporaryDirectory())
+            shutil.copyfile(journal, Path(folder, "bag-wal"))
+            address = shutil.copyfile(path, Path(folder, "bag")).as_uri()
+        try:
+            yield from _messages(stack.enter_context(closing(sqlite3.connect(address, uri=True))), contents)
+        except sqlite3.Error as error:
+            raise ValueError(str(error)) from None
+
+
+def _messages(database: sqlite3.Connection, contents: Contents) -> Iterator[Record]:
+    database.execute("PRAGMA writable_schema = ON")  # lets SQLite open a file that is shorter than its header says
+    definitions = {}
+    if database.execute("SELECT 1 FROM sqlite_master WHERE name = 'message_definitions'").fetchone():
+        definitions = dict(database.execute("SELECT topic_type, encoded_message_definition FROM message_definitions"))
+    channels = {
+        number: contents.add(Channel(str(topic), str(kind), str(definitions.get(kind) or ""), str(encoding)))
+        for number, topic, kind, encoding in database.execute("SELECT id, name, type, serialization_format FROM topics")
+    }
+    needed = [number for number, channel in channels.items() if contents.needs(channel)]
+    payload = "NULL" if contents.wanted is None else "data"  # a listing fetches only the few that it reads
+    query = f"SELECT id, topic_id, timestamp, {payload} FROM messages WHERE topic_id IN ({','.join('?' * len(needed))})"
+    for row, number, time, data in database.execute(query + " ORDER BY id", needed):
+        if not isinstance(time, int):
+            raise ValueError("a message has no time")
+        if contents.meet(channels[number], time):
+            if data is None:
+                (data,) = database.execute("SELECT data FROM messages WHERE id = ?", [row]).fetchone() or [b""]
+            yield channels[number], time, data if isinstance(data, bytes) else b""

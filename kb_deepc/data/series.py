@@ -1,0 +1,87 @@
+"""Samples of one signal in time: what every reader produces, and the grid consumes."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from kb_deepc.arrays import Array
+
+MAX_SAMPLES = 20_000_000  # of one signal in one source, and of a grid
+Say = Callable[[str], None]  # told, one sentence at a time, what was chosen and what was dropped
+
+
+@dataclass(frozen=True)
+class Series:
+    """`values` (n,), possibly NaN, at rising `times` (n,) in seconds. `label` is the signal as the user wrote it."""
+
+    label: str
+    times: Array
+    values: Array
+    is_angle: bool = False
+
+
+@dataclass(frozen=True)
+class Take:
+    """States and inputs on one clock that never jumps back.
+
+    In a `regular` take every sample is one period after the last, so a longer step is a lost sample.
+    """
+
+    states: list[Series]
+    inputs: list[Series]
+    regular: bool = False
+
+
+def period_of(times: Array) -> float:
+    """The usual time between samples, unmoved by gaps, bursts and jitter. 0 if time does not advance."""
+    steps = np.diff(times)
+    if not (steps > 0).any():
+        return 0.0
+    stride = min(20, max(1, len(steps) // 10))
+    rough = float(np.median((times[stride:] - times[:-stride]) / stride))
+    usual = float(np.median(steps))
+    if usual > 0 and np.mean(np.abs(steps - usual) < 0.1 * usual) > 0.7:  # steady, but for lost samples
+        return float(steps[np.abs(steps - usual) < 0.5 * usual].mean())
+    ordinary = steps[np.abs(steps) <= max(3 * rough, np.percentile(steps, 98))]
+    mean = float(ordinary.mean()) if len(ordinary) else 0.0
+    return mean if 0.8 * rough < mean < 1.2 * rough else rough if rough > 0 else float(np.median(steps[steps > 0]))
+
+
+def round_period(period: float, tolerance: float) -> float:
+    """The simplest period or rate, such as 0.02 s or 30 Hz, within the relative `tolerance` of `period`."""
+    for digits in range(9):
+        for simple in (float(f"{period:.{digits}e}"), 1 / float(f"{1 / period:.{digits}e}")):
+            if abs(simple - period) <= tolerance * period:
+                return simple
+    return period
+
+
+def jumps_back(times: Array) -> Array:
+    """Indices at which the clock was set back. Samples that merely came out of order are not among them."""
+    steps = np.diff(times)
+    back = np.flatnonzero(steps < 0) + 1
+    if len(back) > 0.3 * len(times) + 1 or not (steps > 0).any():  # in no order at all
+        return back[:0]
+    period = float(np.median(steps[steps > 0]))
+    drift = times - period * np.arange(len(times))  # level across a swap, lower for good after a jump
+
+    def lasts(index: int) -> bool:
+        return bool(np.median(drift[max(0, index - 7) : index]) - np.median(drift[index : index + 7]) > 0.9 * period)
+
+    allowance = 3 * float(np.percentile(np.abs(steps - period), 75))  # jitter
+    return np.array(
+        [i for i in back if -steps[i - 1] > 20 * period or (-steps[i - 1] > allowance and lasts(i))], dtype=int
+    )
+
+
+def runs(mask: Array) -> Iterator[tuple[int, int]]:
+    """Yield (start, stop) of each stretch in which `mask` is true."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
+    return zip(edges[::2], edges[1::2], strict=True)
+
+
+def in_order(times: Array) -> Array:
+    """Indices that sort `times`, keeping the last of the samples that share a time."""
+    order = np.argsort(times, kind="stable")
+    return order[np.diff(times[order], append=np.inf) > 0]

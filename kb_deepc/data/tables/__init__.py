@@ -1,0 +1,1 @@
+"""Reading CSV, TSV and MAT files as people save them."""

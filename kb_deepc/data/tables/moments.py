@@ -1,0 +1,77 @@
+"""Reads dates and times of day as seconds."""
+
+import re
+from collections.abc import Mapping
+from datetime import datetime
+
+import numpy as np
+from dateutil import parser
+
+from kb_deepc.arrays import Array
+from kb_deepc.errors import DataError, brief
+
+_DAY = 86400
+_TIME = re.compile(
+    r"(?P<date>.*?)[T_ ,]*(?<![\d:])(?P<h>\d{1,2}):(?P<m>\d\d)(?::(?P<s>\d\d))?(?:[.,:](?P<part>\d+))?"
+    r"\s*(?P<half>[ap]\.?m\.?)?\s*(?:Z|UTC|GMT)?(?:(?P<sign>[-+])(?P<zh>\d\d):?(?P<zm>\d\d)?)?\s*(?P<rest>[A-Z]{3,4}|\d{4})?",
+    re.IGNORECASE,
+)
+
+
+def seconds_of(texts: Mapping[int, str], count: int) -> Array:
+    """Return (count,) seconds from the first midnight, NaN for rows that hold no date or time.
+
+    Raises DataError if the order of day and month matters and cannot be told.
+    """
+    clock, dates = np.full(count, np.nan), dict[str, list[int]]()
+    for row, text in texts.items():
+        match = _TIME.fullmatch(text) if len(text) < 80 else None
+        if match or re.fullmatch(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}", text):
+            clock[row] = _time_of_day(match) if match else 0.0
+            dates.setdefault(match["date"].strip() if match else text, []).append(row)
+    if set(dates) == {""}:  # no dates: a fall by most of a day is midnight
+        clock[dates[""]] += _DAY * np.cumsum(np.diff(clock[dates[""]], prepend=0) < -0.75 * _DAY)
+        return clock
+    clock[dates.pop("", [])] = np.nan
+    for rows, day in zip(dates.values(), _days(list(dates)), strict=True):
+        clock[rows] += _DAY * day
+    return clock
+
+
+def _time_of_day(match: re.Match[str]) -> float:
+    hours, minutes, part = int(match["h"]), int(match["m"]), float("0." + (match["part"] or "0"))
+    if match["part"] and not match["s"]:  # minutes and seconds, as spreadsheets shorten a time
+        return 60 * hours + minutes + part
+    if match["half"]:
+        hours = hours % 12 + 12 * (match["half"][0] in "pP")
+    zone = int(f"{match['sign']}1") * (60 * int(match["zh"]) + int(match["zm"] or 0)) if match["sign"] else 0
+    return 3600 * hours + 60 * (minutes - zone) + int(match["s"] or 0) + part
+
+
+def _days(dates: list[str]) -> list[int]:
+    """Days from the first date. Only differences matter, so one date alone need not be understood."""
+    if len(dates) < 2:
+        return [0] * len(dates)
+    readings = []
+    for day_first in (False, True):
+        try:
+            days = [_ordinal(date, day_first) for date in dates]
+        except (ValueError, OverflowError):
+            continue
+        readings.append([day - days[0] for day in days])
+    if len(readings) == 2 and readings[0] != readings[1]:  # a log runs on from one day to the next
+        readings = [days for days in readings if set(np.diff(days)) == {1}]
+    if not readings:
+        raise DataError(
+            f"The dates {brief(dates[0])} and {brief(dates[1])} are ambiguous or not understood: is the day or the "
+            "month first? Write dates as YYYY-MM-DD."
+        )
+    return readings[0]
+
+
+def _ordinal(date: str, day_first: bool) -> int:
+    numbers = re.fullmatch(r"(\d\d?)[-/. ]+(\d\d?)[-/. ]+\d{2,4}", date)
+    parsed = parser.parse(date, dayfirst=day_first and bool(numbers), default=datetime(2000, 1, 1))
+    if numbers and parsed.day != int(numbers[1 if day_first else 2]):
+        raise ValueError("it fits the other order only")
+    return parsed.toordinal()
