@@ -1,7 +1,34 @@
 """Koopman bilinear DeePC: constrained predictive control from recordings alone."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import DataError, KbDeepcError, SettingError
 
+if TYPE_CHECKING:
+    from kb_deepc.control.controller import Controller, Plan, make_controller
+    from kb_deepc.data.importing import import_recordings
+
 __version__ = "0.1.0"
-__all__ = ["DataError", "Dataset", "KbDeepcError", "SettingError"]
+__all__ = [
+    "Controller",
+    "DataError",
+    "Dataset",
+    "KbDeepcError",
+    "Plan",
+    "SettingError",
+    "import_recordings",
+    "make_controller",
+]
+
+# Loaded at first use, so that a process that needs neither Numba nor rosbags does not pay for them.
+_LAZY = dict.fromkeys(("Controller", "Plan", "make_controller"), "control.controller") | {
+    "import_recordings": "data.importing"
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'kb_deepc' has no attribute '{name}'")
+    return getattr(import_module(f"kb_deepc.{_LAZY[name]}"), name)

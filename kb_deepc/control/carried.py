@@ -1,0 +1,124 @@
+"""Costs and constraints given as expressions or rows, split into carried functions and linear parts."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from kb_deepc.arrays import Array
+from kb_deepc.data.dataset import Dataset
+from kb_deepc.errors import SettingError, brief
+from kb_deepc.prediction.expressions import Tree, mentions, number, parse, parse_inequality
+from kb_deepc.prediction.lifting import expand
+from kb_deepc.prediction.program import assemble
+from kb_deepc.prediction.windows import Windows
+from kb_deepc.settings import Settings
+
+MAX_EXPRESSIONS = 100
+
+
+@dataclass
+class Form:
+    """constant + sum of weight * output + sum of weight * input, with the weights by index."""
+
+    constant: float = 0.0
+    outputs: dict[int, float] = field(default_factory=dict)
+    inputs: dict[int, float] = field(default_factory=dict)
+
+
+class Carried:
+    """Every cost and constraint as a `Form`, linear in the outputs and inputs.
+
+    `functions` are their nonlinear parts l(x) and c(x), which the lifting must carry: output nx + i
+    is function i. `rows` are the left sides of E z + F u <= b.
+    """
+
+    def __init__(self, data: Dataset, settings: Settings) -> None:
+        self._nx, self._nu = data.nx, data.nu
+        self.functions: list[tuple[str, Tree]] = []
+        states, inputs = data.state_names, data.input_names
+        texts = settings.cost + settings.terminal_cost + settings.constraints + settings.terminal_constraints
+        if len(texts) > MAX_EXPRESSIONS:
+            raise SettingError(f"There are {len(texts)} costs and constraints; the limit is {MAX_EXPRESSIONS}.")
+        self.cost = [self._split(t, parse(t, states, inputs)) for t in settings.cost]
+        self.terminal_cost = [self._split(t, parse(t, states)) for t in settings.terminal_cost]
+        self.constraints = [self._split(t, parse_inequality(t, states, inputs)) for t in settings.constraints]
+        self.terminal_constraints = [
+            self._split(t, parse_inequality(t, states, ())) for t in settings.terminal_constraints
+        ]
+        self.rows = self._rows(data, settings)
+        if self.functions and settings.frame == "planar":
+            raise SettingError(
+                f"{brief(self.functions[0][0])} is not linear in the state, so it changes with the robot's pose and "
+                "cannot be learnt in frame: planar. Use frame: world, or linear costs and constraints."
+            )
+
+    def _split(self, text: str, tree: Tree) -> Form:
+        form, nonlinear = Form(), []
+
+        def add(part: Tree, weight: float) -> None:
+            if (value := _constant(part, text)) is not None:
+                form.constant += weight * value
+            elif part[0] in ("state", "input"):
+                weights = form.outputs if part[0] == "state" else form.inputs
+                weights[part[1]] = weights.get(part[1], 0.0) + weight
+            elif part[0] in ("+", "-"):
+                add(part[1], weight)
+                add(part[2], weight if part[0] == "+" else -weight)
+            elif part[0] == "*" and (value := _constant(part[1], text)) is not None:
+                add(part[2], weight * value)
+            elif part[0] in ("*", "/") and (value := _constant(part[2], text)):
+                add(part[1], weight * value if part[0] == "*" else weight / value)
+            elif mentions(part, "input"):
+                raise SettingError(f"{brief(text)} must be linear in the inputs, as in 'x1^2 + 2*u1'. Rewrite it so.")
+            else:
+                nonlinear.append(("*", number(weight), part))
+
+        add(tree, 1.0)
+        if nonlinear:
+            total = nonlinear[0]
+            for part in nonlinear[1:]:
+                total = ("+", total, part)
+            form.outputs[self._output(text, total)] = 1.0
+        return form
+
+    def _output(self, label: str, tree: Tree) -> int:
+        known = [known for _, known in self.functions]
+        if tree not in known:
+            self.functions.append((label, tree))
+        return self._nx + [*known, tree].index(tree)
+
+    def _rows(self, data: Dataset, settings: Settings) -> list[Form]:
+        e, f, b = settings.constraint_e, settings.constraint_f, settings.constraint_b
+        if e is None and f is None and b is None:
+            return []
+        if b is None or (e is None and f is None):
+            raise SettingError("The rows E z + F u <= b need constraint_b, and constraint_e or constraint_f or both.")
+        count = np.atleast_1d(b).shape[-1]
+        e = np.zeros((count, data.nx)) if e is None else np.atleast_2d(e)
+        f = np.zeros((count, data.nu)) if f is None else np.atleast_2d(f)
+        terms = []
+        if e.shape[1] != data.nx and settings.lifting != "auto":
+            terms = expand(settings.lifting, data.state_names, Windows(data, 1).sample())
+        if count > MAX_EXPRESSIONS or f.shape != (count, data.nu) or e.shape != (count, data.nx + len(terms)):
+            raise SettingError(
+                f"constraint_e is {e.shape} and constraint_f is {f.shape}, but constraint_b has {count} rows (the limit "
+                f"is {MAX_EXPRESSIONS}). F needs {data.nu} columns. E needs {data.nx}, or one for each coordinate of a "
+                f"lifting that you name{f' ({data.nx + len(terms)})' if terms else ''}."
+            )
+        forms = [Form(0.0, _nonzero(e_row[: data.nx]), _nonzero(f_row)) for e_row, f_row in zip(e, f, strict=True)]
+        for form, e_row in zip(forms, e, strict=True):
+            form.outputs |= {self._output(*terms[i]): weight for i, weight in _nonzero(e_row[data.nx :]).items()}
+        return forms
+
+
+def _nonzero(row: Array) -> dict[int, float]:
+    return {i: float(weight) for i, weight in enumerate(row) if weight}
+
+
+def _constant(tree: Tree, text: str) -> float | None:
+    if mentions(tree, "state") or mentions(tree, "input"):
+        return None
+    value = float(assemble([tree])(np.zeros(1))[0])
+    if not np.isfinite(value):
+        raise SettingError(f"A number in {brief(text)} is not finite. Check its divisions, roots and logarithms.")
+    return value

@@ -1,0 +1,138 @@
+"""One step's nonlinear program in each formulation, for the solvers that handle general constraints.
+
+The variables start with the inputs. Evaluating a program writes that plan to its table.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import LinAlgError, cho_factor, cho_solve
+
+from kb_deepc.arrays import Array
+from kb_deepc.control.kernel import Model, Objective, assess, jacobian, quadratic_model
+from kb_deepc.control.problem import Rows
+from kb_deepc.prediction.paper import PaperPredictor
+from kb_deepc.prediction.rollout import roll
+
+
+class Expansion(NamedTuple):
+    """A program near a point: the cost's derivatives, and the Jacobian of the constraints."""
+
+    gradient: Array
+    hessian: Array
+    jacobian: Array
+
+
+class CausalProgram:
+    """The inputs are the only variables: the states follow from them by roll-out."""
+
+    def __init__(self, model: Model, objective: Objective, rows: Rows, c: Array, table: Array) -> None:
+        self.model, self.objective, self.rows, self.c, self.table = model, objective, rows, c, table
+        self.convex = model.layout.factors == 1
+        self.soft = rows.soft
+        self.horizon, self.nu = model.layout.horizon, len(model.layout.input_center)
+
+    def start(self, inputs: Array) -> Array:
+        """Return the variables of a first guess with these inputs (N, nu)."""
+        return inputs.ravel()
+
+    def evaluate(self, variables: Array) -> tuple[float, Array]:
+        """Return the cost and the constraints' values, which are at most zero where they hold."""
+        self._u = variables.reshape(self.horizon, self.nu)
+        self._z = roll(self.model.layout, self.model.gains, self.c, self._u)
+        cost, self._slope = assess(self.model, self.objective, self._z, self._u, self.table)
+        return cost, self.rows.matrix @ self.table.ravel() - self.rows.limit
+
+    def expand(self) -> Expansion:
+        """Return the expansion at the point evaluated last."""
+        table_slope = jacobian(self.model, self._z, self._u)
+        hessian, gradient = quadratic_model(self.objective, table_slope, self._slope)
+        return Expansion(gradient, hessian, self.rows.matrix @ table_slope.T)
+
+
+class PaperProgram(CausalProgram):
+    """The paper's problem without g and sigma: the variables are the inputs and z_1..z_N.
+
+    The slack lets z leave what the data predicts, so a constraint on z alone would not bind the
+    plant. Constraints therefore hold on both z and the data's prediction K w.
+    """
+
+    def __init__(
+        self, model: Model, objective: Objective, rows: Rows, c: Array, table: Array, predictor: PaperPredictor
+    ) -> None:
+        super().__init__(model, objective, rows, c, table)
+        self.predictor = predictor
+        ny, self.nz = model.readout.shape[0], model.readout.shape[1] - 1
+        future = np.arange(table.size).reshape(table.shape)[-self.horizon :]
+        self._outputs, self._inputs = future[:, :ny].ravel(), future[:, ny:].ravel()
+        self._readout = np.kron(np.eye(self.horizon), model.readout[:, 1:])
+        self._repeated = np.flatnonzero(rows.matrix[:, self._outputs].any(axis=1))
+        self._on_z = rows.matrix[np.ix_(self._repeated, self._outputs)] @ self._readout
+        self.soft = np.concatenate([rows.soft, rows.soft[self._repeated]])
+        self._table_slope = np.zeros((self.horizon * (self.nu + self.nz), table.size))
+        self._table_slope[np.arange(len(self._inputs)), self._inputs] = 1
+        self._table_slope[len(self._inputs) :, self._outputs] = self._readout.T
+        self._cost_hessian = quadratic_model(objective, self._table_slope, objective.linear)[0]
+
+    def start(self, inputs: Array) -> Array:
+        """Return these inputs with the z that suits them best, which takes one Newton step."""
+        variables = np.concatenate([inputs.ravel(), np.tile(self.c[1 : 1 + self.nz], self.horizon)])
+        if not self.convex:
+            self.evaluate(variables)
+            gradient, hessian = self._gauss_newton()
+            z = slice(inputs.size, None)
+            variables[z] -= cho_solve(cho_factor(hessian[z, z], check_finite=False), gradient[z], check_finite=False)
+        return variables
+
+    def evaluate(self, variables: Array) -> tuple[float, Array]:
+        """Return the cost and the constraints' values, which are at most zero where they hold."""
+        self._u = variables[: len(self._inputs)].reshape(self.horizon, self.nu)
+        future = variables[len(self._inputs) :]
+        z = np.concatenate([self.c[1 : 1 + self.nz], future])
+        self._lifted = np.column_stack([np.ones(self.horizon), z[: -self.nz].reshape(self.horizon, -1)])
+        self._lifted = self._lifted[:, : self.model.layout.factors]
+        w = np.concatenate([self.c, (self._u[:, :, None] * self._lifted[:, None]).ravel()])
+        self._residual = self.predictor.penalty @ np.concatenate([w, future])
+        cost, self._slope = assess(self.model, self.objective, z, self._u, self.table)
+        values = self.rows.matrix @ self.table.ravel() - self.rows.limit
+        predicted = values[self._repeated] + self._on_z @ (w @ self.model.gains - future)
+        return cost + self._residual @ self._residual, np.concatenate([values, predicted])
+
+    def expand(self) -> Expansion:
+        """Return the expansion at the point evaluated last, with the exact Hessian where that is convex."""
+        gradient, hessian = self._gauss_newton()
+        if not self.convex:
+            exact, steps = hessian.copy(), self._steps(self._pull)
+            for i in range(1, self.horizon):  # v_i = z_i (x) u_i couples u_i and z_i
+                u, z = slice(i * self.nu, (i + 1) * self.nu), self._u.size + (i - 1) * self.nz + np.arange(self.nz)
+                exact[u, z] += steps[i, :, 1:, 0]
+                exact[z, u] += steps[i, :, 1:, 0].T
+            try:
+                cho_factor(exact, check_finite=False)
+                hessian = exact
+            except LinAlgError:
+                pass
+        on_table = self.rows.matrix @ self._table_slope.T
+        gap = self._chain(np.vstack([self.model.gains @ self._on_z.T, -self._on_z.T])).T
+        return Expansion(gradient, hessian, np.vstack([on_table, on_table[self._repeated] + gap]))
+
+    def _gauss_newton(self) -> tuple[Array, Array]:
+        self._pull = 2 * (self._residual @ self.predictor.penalty)[:, None]
+        gradient = self._chain(self._pull)[:, 0] + self._table_slope @ self._slope
+        return gradient, self._chain(np.ascontiguousarray(self._chain(self.predictor.curvature).T)) + self._cost_hessian
+
+    def _steps(self, matrix: Array) -> Array:
+        """Return the rows of `matrix` that belong to s_0..s_{N-1}, as (N, nu, factors, columns)."""
+        steps = matrix[len(self.c) : len(self.model.gains)]
+        return steps.reshape(self.horizon, self.nu, self.model.layout.factors, matrix.shape[1])
+
+    def _chain(self, matrix: Array) -> Array:
+        """Turn derivatives in (w, z), one in each column of `matrix`, into derivatives in the variables."""
+        steps, columns = self._steps(matrix), matrix.shape[1]
+        by_u = (self._lifted[:, None, None, :] @ steps).reshape(self._u.size, columns)
+        out = np.concatenate([by_u, matrix[len(self.model.gains) :]])
+        if not self.convex:
+            by_z = out[self._u.size : -self.nz].reshape(self.horizon - 1, self.nz, columns)
+            for a in range(self.nu):
+                by_z += self._u[1:, a, None, None] * steps[1:, a, 1:]
+        return out

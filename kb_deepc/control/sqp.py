@@ -1,0 +1,107 @@
+"""Sequential quadratic programming, for all that the compiled kernel leaves: constraints, and the paper's form."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from kb_deepc.arrays import Array
+from kb_deepc.control.formulations import CausalProgram
+from kb_deepc.control.kernel import CONVERGED, FAILED, STOPPED, TOLERANCE
+from kb_deepc.control.qp import Qp, QpSolver
+
+# A soft row's excess e, in units of the data's spread, costs PENALTY * (e + e^2) times the cost's scale.
+# The linear part makes the penalty exact: a row that can be met at a sane price is met.
+PENALTY = 100.0
+_MOST_HALVINGS = 10
+
+
+class Scales(NamedTuple):
+    """The bounds and scale of each planned input, and the typical size of the cost."""
+
+    lower: Array
+    upper: Array
+    inputs: Array
+    cost: float
+
+
+def solve_sqp(
+    program: CausalProgram, variables: Array, scales: Scales, iterations: int, solve: QpSolver
+) -> tuple[int, Array]:
+    """Improve `variables`, which must meet the hard constraints. Returns the outcome and the constraints' values."""
+    count = len(scales.inputs)
+    bounds = [
+        np.concatenate([b, np.full(len(variables) - count, np.inf * sign)])
+        for b, sign in ((scales.lower, -1), (scales.upper, 1))
+    ]
+    cost, values = program.evaluate(variables)
+    for _ in range(iterations):
+        gradient, hessian, jacobian = program.expand()
+        if not np.isfinite(cost + hessian.sum() + values.sum()):
+            return FAILED, values
+        qp = Qp(hessian / scales.cost, gradient / scales.cost, *(b - variables for b in bounds), jacobian, -values)
+        answer = _solve_scaled(qp, solve)
+        price = 2 * answer[1][program.soft].max(initial=0) if answer else np.inf
+        if price > 2 * PENALTY:
+            answer, price = _solve_scaled(_softened(qp, program.soft), solve), np.inf
+        if answer is None:
+            return FAILED, values
+        step = answer[0][: len(variables)]
+        move = np.abs(step[:count] / scales.inputs).max()
+        settled = program.convex or (move < TOLERANCE and values.max(initial=0) < TOLERANCE)
+        merit = cost / scales.cost + _penalty(values[program.soft], price)
+        for halving in range(_MOST_HALVINGS + 1):
+            trial = variables + step * (0.5**halving if halving < _MOST_HALVINGS else 0)
+            cost, values = program.evaluate(trial)
+            trial_merit = cost / scales.cost + _penalty(values[program.soft], price)
+            if settled or trial_merit <= merit:
+                break
+        variables = trial
+        if program.convex or (move < TOLERANCE and merit - trial_merit < TOLERANCE):
+            return (CONVERGED if np.isfinite(cost) else FAILED), values
+        if halving == _MOST_HALVINGS:
+            break
+    return STOPPED, values
+
+
+def _penalty(values: Array, price: float) -> float:
+    excess = np.maximum(values, 0)
+    return float(price * excess.sum() if np.isfinite(price) else PENALTY * (excess + excess**2).sum())
+
+
+def _softened(qp: Qp, soft: Array) -> Qp:
+    """Give each soft row a variable for its excess."""
+    n, extra = len(qp.gradient), int(soft.sum())
+    hessian = np.diag(np.full(n + extra, 2 * PENALTY))
+    hessian[:n, :n] = qp.hessian
+    return Qp(
+        hessian,
+        np.concatenate([qp.gradient, np.full(extra, PENALTY)]),
+        np.concatenate([qp.lower, np.zeros(extra)]),
+        np.concatenate([qp.upper, np.full(extra, np.inf)]),
+        np.hstack([qp.matrix, -np.eye(len(soft))[:, soft]]),
+        qp.limit,
+    )
+
+
+def _solve_scaled(qp: Qp, solve: QpSolver) -> tuple[Array, Array] | None:
+    """Solve with a unit diagonal, after minimising over the variables that nothing constrains."""
+    diagonal = np.diag(qp.hessian)
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    hessian, gradient = qp.hessian * scale * scale[:, None] + 1e-12 * np.eye(len(scale)), qp.gradient * scale
+    kept = np.isfinite(qp.lower) | np.isfinite(qp.upper) | qp.matrix.any(axis=0)
+    kept[0] = True
+    free = ~kept
+    follow = np.zeros((0, 1 + kept.sum()))  # the free variables are -follow @ (1, the kept ones)
+    coupling = hessian[free][:, kept]
+    if free.any():
+        factor = cho_factor(hessian[free][:, free], check_finite=False)
+        follow = cho_solve(factor, np.column_stack([gradient[free], coupling]), check_finite=False)
+    reduced = np.column_stack([gradient[kept], hessian[kept][:, kept]]) - coupling.T @ follow
+    bounds = (qp.lower / scale)[kept], (qp.upper / scale)[kept]
+    answer = solve(Qp(reduced[:, 1:], reduced[:, 0], *bounds, (qp.matrix * scale)[:, kept], qp.limit))
+    if answer is None:
+        return None
+    step = np.empty(len(scale))
+    step[kept], step[free] = answer[0], -follow[:, 0] - follow[:, 1:] @ answer[0]
+    return step * scale, answer[1]

@@ -1,0 +1,83 @@
+"""Users' expressions, parsed against a whitelist into trees. Nothing is evaluated as Python.
+
+A tree is `("number", value)`, `("state", index)`, `("input", index)` or `(operation, *trees)`.
+"""
+
+import ast
+import math
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from kb_deepc.errors import SettingError, brief, suggest
+
+Tree = tuple[Any, ...]
+
+MAX_LENGTH = 400
+MAX_DEPTH = 100
+FUNCTIONS = ("sin", "cos", "tan", "tanh", "atan", "exp", "log", "sqrt", "abs", "sign")
+_OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
+_GRAMMAR = f"Use names, numbers, + - * / ^, brackets and {', '.join(FUNCTIONS)}."
+
+
+def number(value: float) -> Tree:
+    """Return the tree of a constant."""
+    return ("number", float(value))
+
+
+def mentions(tree: Tree, leaf: str) -> bool:
+    """Whether `tree` holds a leaf of the kind `state` or `input`."""
+    return tree[0] == leaf or any(isinstance(child, tuple) and mentions(child, leaf) for child in tree[1:])
+
+
+def parse(text: str, states: Sequence[str], inputs: Sequence[str] = ()) -> Tree:
+    """Parse an expression. `x1..` and `u1..` stand for signals by position, unless a signal has that name."""
+    if len(text) > MAX_LENGTH:
+        raise SettingError(f"The expression {brief(text)} is longer than {MAX_LENGTH} characters. Split it.")
+    leaves = {f"u{i + 1}": ("input", i) for i in range(len(inputs))}
+    leaves |= {f"x{i + 1}": ("state", i) for i in range(len(states))}
+    leaves |= {name: ("input", i) for i, name in enumerate(inputs)}
+    leaves |= {name: ("state", i) for i, name in enumerate(states)}
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            if "#" in text:
+                raise SyntaxError
+            return _convert(ast.parse(text.strip().replace("^", "**"), mode="eval").body, leaves, 0)
+    except SettingError as error:
+        raise SettingError(f"Bad expression {brief(text)}: {error}") from None
+    except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError):
+        raise SettingError(f"Bad expression {brief(text)}: it is not well formed. {_GRAMMAR}") from None
+
+
+def parse_inequality(text: str, states: Sequence[str], inputs: Sequence[str]) -> Tree:
+    """Parse `a <= b` or `a >= b` into a tree that is at most zero where the inequality holds."""
+    parts = re.split(r"([<>])=?", text)
+    if len(parts) != 3:
+        raise SettingError(f"The constraint {brief(text)} needs exactly one <= or >=, as in 'x1^2 + x2^2 >= 0.1'.")
+    left, right = (parse(side, states, inputs) for side in parts[::2])
+    return ("-", left, right) if parts[1] == "<" else ("-", right, left)
+
+
+def _convert(node: ast.expr, leaves: dict[str, Any], depth: int) -> Tree:
+    if depth > MAX_DEPTH:
+        raise SettingError(f"it nests more than {MAX_DEPTH} operations. Split it.")
+    match node:
+        case ast.Constant(value=int() | float() as value) if not isinstance(value, bool) and math.isfinite(value):
+            return number(value)
+        case ast.Name(id=name) if name in leaves:
+            return tuple(leaves[name])
+        case ast.Name(id="pi"):
+            return number(math.pi)
+        case ast.Name(id=name):
+            raise SettingError(f"'{name}' is not a signal here. {suggest(name, leaves)}")
+        case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
+            return (("-" if isinstance(sign, ast.USub) else "+"), number(0), _convert(operand, leaves, depth + 1))
+        case ast.BinOp(left=left, op=operator, right=right) if type(operator) in _OPERATORS:
+            return (_OPERATORS[type(operator)], _convert(left, leaves, depth + 1), _convert(right, leaves, depth + 1))
+        case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]):
+            if name not in FUNCTIONS:
+                raise SettingError(f"'{name}' is not a known function. {suggest(name, FUNCTIONS)}")
+            return (name, _convert(argument, leaves, depth + 1))
+    raise SettingError(f"{brief(ast.unparse(node))} is not allowed. {_GRAMMAR}")

@@ -1,0 +1,185 @@
+"""The lifting z = Psi(x): the state, followed by the chosen terms."""
+
+import math
+import re
+from collections.abc import Sequence
+from functools import reduce
+from itertools import combinations_with_replacement, product
+
+import numpy as np
+
+from kb_deepc.arrays import Array
+from kb_deepc.errors import SettingError, brief, suggest
+from kb_deepc.prediction.expressions import Tree, mentions, number, parse
+from kb_deepc.prediction.program import assemble
+
+MAX_LIFTED = 300
+MAX_DEGREE = 12
+
+
+class Lifting:
+    """Psi for `terms`, set up on `sample`, an (n, nx) array of recorded states.
+
+    With `centered`, monomials are taken about the sample's mean and every coordinate has zero mean.
+    Together with a constant that spans the same functions, but does not depend on units or offsets.
+
+    `carried` are the functions of the state that costs and constraints need, by name. One that the
+    other coordinates cannot express becomes a coordinate itself. `readout` maps (1, z) to the
+    outputs: the state, then the carried functions.
+    """
+
+    def __init__(
+        self,
+        terms: Sequence[str],
+        names: Sequence[str],
+        sample: Array,
+        *,
+        centered: bool = False,
+        carried: Sequence[tuple[str, Tree]] = (),
+    ) -> None:
+        nx = len(names)
+        labelled = [(name, ("state", i)) for i, name in enumerate(names)]
+        labelled += expand(terms, names, sample, sample.mean(axis=0) if centered else None)
+        values = _values(labelled, sample)
+        carried_values = _values(list(carried), sample)
+        for item, column in zip(carried, carried_values.T, strict=True):
+            if _express(values, column) is None:
+                labelled.append(item)
+                values = np.column_stack([values, column])
+        self.size = len(labelled)
+        self.shift = values.mean(axis=0) if centered else np.zeros(self.size)
+        self.program = assemble(
+            [("-", t, number(s)) if s else t for (_, t), s in zip(labelled, self.shift, strict=True)]
+        )
+        self.readout = np.zeros((nx + len(carried), 1 + self.size))
+        self.readout[:nx, 0], self.readout[:nx, 1 : 1 + nx] = self.shift[:nx], np.eye(nx)
+        for row, column in zip(self.readout[nx:], carried_values.T, strict=True):
+            row[:] = _express(values - self.shift, column, tolerance=math.inf)
+
+    def __call__(self, states: Array) -> Array:
+        """Lift `states` (..., nx) to (..., size)."""
+        return self.program(states)
+
+
+def expand(
+    terms: Sequence[str], names: Sequence[str], sample: Array, center: Array | None = None
+) -> list[tuple[str, Tree]]:
+    """Return each coordinate that `terms` add after the state, once, with the term that it came from."""
+    factors: list[Tree] = [("state", i) for i in range(len(names))]
+    trees: dict[Tree, str] = {}
+    if center is not None:
+        factors = [("-", factor, number(value)) for factor, value in zip(factors, center, strict=True)]
+    for term in terms:
+        kind, colon, argument = (part.strip() for part in term.partition(":"))
+        if term.lower() == "none":
+            continue
+        if not colon:
+            added = [parse(term, names)]
+        elif kind.lower() == "poly":
+            added = [_multiply([factors[i] for i in indices]) for indices in _monomials(term, argument, names)]
+        elif kind.lower() == "rbf":
+            added = _gaussians(_count(term, argument, MAX_LIFTED), sample)
+        else:
+            raise SettingError(f"Unknown lifting term {brief(term)}. {suggest(kind, ['poly', 'rbf'])}")
+        trees |= {tree: term for tree in added if tree[0] != "state"}
+        _check_size(len(names) + len(trees), term)
+    return [(term, tree) for tree, term in trees.items()]
+
+
+def _check_size(size: int, term: str) -> None:
+    if size > MAX_LIFTED:
+        raise SettingError(
+            f"With {brief(term)} the lifting has {size} coordinates; the limit is {MAX_LIFTED}. Use fewer terms."
+        )
+
+
+def _count(term: str, argument: str, limit: int) -> int:
+    if not re.fullmatch("[0-9]{1,9}", argument) or not 1 <= int(argument) <= limit:
+        raise SettingError(f"The lifting term {brief(term)} needs a whole number from 1 to the limit of {limit}.")
+    return int(argument)
+
+
+def _monomials(term: str, argument: str, names: Sequence[str]) -> list[tuple[int, ...]]:
+    """Return the monomials of `poly:D` or `poly:x1^2*x2`, each as the indices of its factors."""
+    if not re.match(r"[^\W\d]", argument):
+        if re.fullmatch("[0-9]{1,3}", argument):
+            _check_size(math.comb(len(names) + int(argument), len(names)) - 1, term)
+        degrees = range(2, _count(term, argument, MAX_DEGREE) + 1)
+        return [m for degree in degrees for m in combinations_with_replacement(range(len(names)), degree)]
+    return divisors(_factors(parse(argument, names), term))
+
+
+def divisors(monomial: Sequence[int]) -> list[tuple[int, ...]]:
+    """Return the monomials of degree 2 and more that divide `monomial`, itself included."""
+    picks = product((False, True), repeat=len(monomial))
+    found = {tuple(sorted(i for i, take in zip(monomial, pick, strict=True) if take)) for pick in picks}
+    return sorted((m for m in found if len(m) > 1), key=lambda m: (len(m), m))
+
+
+def _factors(tree: Tree, term: str) -> list[int]:
+    factors = []
+    match tree:
+        case ("state", index):
+            factors = [index]
+        case ("*", left, right):
+            factors = _factors(left, term) + _factors(right, term)
+        case ("^", base, ("number", power)) if power in range(1, MAX_DEGREE + 1):
+            factors = _factors(base, term) * int(power)
+    if not 1 <= len(factors) <= MAX_DEGREE:
+        raise SettingError(
+            f"The lifting term {brief(term)} needs a degree, as in poly:3, or a product of at most {MAX_DEGREE} "
+            "states, as in poly:x1^2*x2."
+        )
+    return factors
+
+
+def _multiply(factors: list[Tree]) -> Tree:
+    return reduce(lambda a, b: ("*", a, b), factors)
+
+
+def _gaussians(count: int, sample: Array) -> list[Tree]:
+    """Return Gaussians on standardised states, centred on recorded states that lie far apart."""
+    scale = spread(sample)
+    points = (sample - sample.mean(axis=0)) / scale
+    chosen = [int(np.argmin((points**2).sum(axis=1)))]
+    distance = ((points - points[chosen[0]]) ** 2).sum(axis=1)
+    while len(chosen) < count:
+        chosen.append(int(np.argsort(distance)[int(0.95 * (len(points) - 1))]))  # not the very farthest: an outlier
+        distance = np.minimum(distance, ((points - points[chosen[-1]]) ** 2).sum(axis=1))
+    width = max(3 * math.sqrt(distance.mean()), 1.0) * scale
+    trees = []
+    for center in sample[chosen]:
+        exponent = number(0)
+        for i, value in enumerate(center):
+            offset = ("*", ("-", ("state", i), number(value)), number(1 / (math.sqrt(2) * width[i])))
+            exponent = ("-", exponent, ("*", offset, offset))
+        trees.append(("exp", exponent))
+    return trees
+
+
+def spread(values: Array) -> Array:
+    """Return each column's standard deviation, or 1 for a column that is constant but for rounding."""
+    deviation = values.std(axis=0)
+    return np.where(deviation > 1e-12 * np.abs(values).max(axis=0), deviation, 1.0)
+
+
+def _values(labelled: list[tuple[str, Tree]], sample: Array) -> Array:
+    values = assemble([tree for _, tree in labelled])(sample)
+    for (label, tree), column in zip(labelled, values.T, strict=True):
+        bad = ~(np.abs(column) < 1e100)
+        if bad.any():
+            where = f" at the recorded state {sample[bad][0].tolist()}" if mentions(tree, "state") else ""
+            raise SettingError(f"{brief(label)} is not finite{where}. Use a term that is defined on all the data.")
+    return values
+
+
+def _express(values: Array, column: Array, tolerance: float = 1e-9) -> Array | None:
+    """Return the weights that make `column` from (1, values), or None if no weights do."""
+    mean, scale = values.mean(axis=0), spread(values)
+    standard, target = (values - mean) / scale, column - column.mean()
+    weights = np.linalg.lstsq(standard, target, rcond=1e-11)[0]
+    size = float(spread(column[:, None])[0])
+    if (standard @ weights - target).std() > tolerance * size:
+        return None
+    weights = np.where(np.abs(weights) > 1e-10 * size, weights, 0) / scale
+    return np.concatenate([[column.mean() - weights @ mean], weights])

@@ -1,0 +1,61 @@
+"""The paper's data equations with g and sigma eliminated."""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from kb_deepc.arrays import Array
+from kb_deepc.prediction.hankel import Hankel, triangle
+from kb_deepc.prediction.predictor import Predictor
+from kb_deepc.prediction.rollout import context
+
+_RANK_TOLERANCE = 1e-10
+_OUT_OF_RANGE = 1e4
+
+
+class PaperPredictor(Predictor):
+    """K = Z_f G^+, which need not be causal, and the penalty that stands for g and sigma.
+
+    With G = [Z_0; U; V] and E = Z_f - K G, the least lambda_g |g|^2 + lambda_z |sigma|^2 that meets the
+    data equations for given w and z is
+
+        lambda_g |G^+ w|^2 + (z - K w)' (I / lambda_z + E E' / lambda_g)^-1 (z - K w) = |penalty @ (w, z)|^2
+
+    for w in the range of G. Where G lacks rank, a stiff penalty keeps w in its range. Coordinates of z
+    that nothing depends on are left out, which minimises over them exactly.
+    """
+
+    def __init__(self, hankel: Hankel, lambda_g: float, lambda_z: float) -> None:
+        rows, future = hankel.rows - 1, hankel.layout.horizon * hankel.predicted
+        factor = triangle((np.hstack([w[:, 1:], z]) for w, z in hankel.blocks()), rows + future)
+        length = np.linalg.norm(factor[:, :rows], axis=0)
+        length[length == 0] = 1
+        left, values, right = np.linalg.svd(factor[:rows, :rows] / length)
+        rank = int((values > _RANK_TOLERANCE * values[0]).sum())
+        right = right / length
+        inverse = right[:rank] / values[:rank, None]  # |inverse @ w| = |G^+ w|
+        projected = left.T @ factor[:rows, rows:]
+        gains = inverse.T @ projected[:rank]
+        residual = np.vstack([projected[rank:], factor[rows:, rows:]])  # residual' residual = E E'
+        root = triangle(iter([residual / np.sqrt(lambda_g), np.eye(future) / np.sqrt(lambda_z)]), future)
+        whiten = solve_triangular(root, np.eye(future), trans="T")
+        stiffness = _OUT_OF_RANGE * np.sqrt(max(lambda_g, lambda_z) * len(hankel.windows))
+        on_w = np.vstack([np.sqrt(lambda_g) * inverse, stiffness * right[rank:], -whiten @ gains.T])
+        on_z = np.vstack([np.zeros((rows, future)), whiten])
+        self.penalty = np.hstack([np.zeros((len(on_w), 1)), on_w, on_z])
+        self.curvature = 2 * self.penalty.T @ self.penalty
+        super().__init__(hankel, np.vstack([np.zeros(future), gains]))
+
+    def _roll(self, x: Array, u: Array) -> Array:
+        """Solve z = K w. For fixed inputs w is affine in z, so this is one linear system."""
+        layout, size = self.layout, self.gains.shape[1]
+        nz = size // layout.horizon
+        out = np.empty((len(x), size))
+        for b, (states, inputs) in enumerate(zip(x, u, strict=True)):
+            c = context(layout, states, inputs)
+            steps = self.gains[len(c) :].reshape(layout.horizon, u.shape[2], layout.factors, size)
+            effect = np.einsum("ia,iakj->ikj", inputs[layout.past :], steps)
+            out[b] = c @ self.gains[: len(c)] + effect[:, 0].sum(axis=0)
+            if layout.factors > 1:
+                loop = np.vstack([effect[1:, 1:].reshape(-1, size), np.zeros((nz, size))])
+                out[b] = np.linalg.solve(np.eye(size) - loop.T, out[b] + c[1 : 1 + nz] @ effect[0, 1:])
+        return out

@@ -1,0 +1,122 @@
+"""The ridge regressions that turn Hankel matrices into causal gains."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg import LinAlgError, cholesky, solve_triangular
+
+from kb_deepc.arrays import Array
+from kb_deepc.prediction.hankel import Hankel
+from kb_deepc.prediction.windows import Windows
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The sums w' w and w' y over some windows. Those of separate windows add."""
+
+    gram: Array
+    cross: Array
+
+    def __add__(self, other: "Moments") -> "Moments":
+        return Moments(self.gram + other.gram, self.cross + other.cross)
+
+    @classmethod
+    def of(cls, blocks: Iterable[tuple[Array, Array]]) -> "Moments":
+        """Sum over blocks of regressors and targets."""
+        parts = (cls(w.T @ w, w.T @ y) for w, y in blocks)
+        return sum(parts, next(parts))
+
+    def solve(self, penalty: Array, allowed: Array | None = None) -> Array:
+        """Return the gains for a ridge of `penalty` on each standardised regressor.
+
+        Target j may use only the first `allowed[j]` regressors. One Cholesky factor serves all such
+        nested regressions, since its leading blocks are the factors of theirs.
+        """
+        scale = np.sqrt(np.diag(self.gram))
+        scale = np.where(scale > 0, scale, np.inf)
+        standard = self.gram / np.outer(scale, scale)
+        while True:
+            try:
+                factor = cholesky(standard + np.diag(penalty), lower=True, check_finite=False)
+                break
+            except LinAlgError:  # a ridge below the rounding of the sums
+                penalty = 10 * penalty + 1e-15
+        half = solve_triangular(factor, self.cross / scale[:, None], lower=True, check_finite=False)
+        if allowed is not None:
+            half *= np.arange(len(scale))[:, None] < allowed
+        return solve_triangular(factor, half, lower=True, trans="T", check_finite=False) / scale[:, None]
+
+
+class CausalRegression:
+    """DeePC's predictor: block row i of the future on z_0, and on u and v up to step i.
+
+    The targets are changes from z_0, so the ridge pulls towards holding still.
+    """
+
+    def __init__(self, hankel: Hankel) -> None:
+        self.hankel = hankel
+
+    def moments(self, windows: Windows) -> Moments:
+        """Return what `gains` needs to know of `windows`."""
+        nz, horizon = self.hankel.predicted, self.hankel.layout.horizon
+        return Moments.of((w, z - np.tile(w[:, 1 : 1 + nz], horizon)) for w, z in self.hankel.blocks(windows))
+
+    def gains(self, moments: Moments, ridge: float) -> Array:
+        """Return the gains (rows, N * predicted)."""
+        hankel = self.hankel
+        nz, horizon = hankel.predicted, hankel.layout.horizon
+        allowed = hankel.context_size + hankel.step_size * np.repeat(np.arange(1, horizon + 1), nz)
+        gains = moments.solve(self._penalty(ridge, horizon), allowed)
+        gains[1 : 1 + nz] += np.tile(np.eye(nz), horizon)
+        return gains
+
+    def _penalty(self, ridge: float, steps: int) -> Array:
+        """The whole ridge falls on the nonlinear regressors. Shrinking the linear ones would bias the plant's gain."""
+        hankel = self.hankel
+        small = min(ridge, 1e-3) * 1e-2
+        context = np.full(hankel.context_size, small)
+        context[1 + hankel.windows.data.nx : 1 + hankel.lifting.size] = min(ridge, 1e-3)
+        step = np.full((hankel.windows.data.nu, hankel.layout.factors), ridge)
+        step[:, 0] = small
+        return np.concatenate([context, np.tile(step.ravel(), steps)])
+
+
+class EdmdRegression(CausalRegression):
+    """The indirect baseline: a one-step model z+ = A z + B u + H (z (x) u), iterated over the horizon."""
+
+    def moments(self, windows: Windows) -> Moments:
+        """Return the sums over every step of `windows`, each counted once where the frame allows."""
+        span, nz = windows.past + 1, self.hankel.lifting.size
+
+        def pairs(x: Array, u: Array) -> tuple[Array, Array]:
+            x, u = (sliding_window_view(a, n, axis=1).swapaxes(2, 3) for a, n in ((x, span + 1), (u, span)))
+            w, z = self.hankel.columns(x.reshape(-1, *x.shape[2:]), u.reshape(-1, *u.shape[2:]))
+            w[:, 0] = self.hankel.centered  # the paper's model has no constant
+            return w, z[:, 0] - w[:, 1 : 1 + nz]
+
+        if not windows.planar:
+            single = Windows(windows.data, 1, windows.past)
+            windows = single.subset(np.isin(single.starts, windows.starts[:, None] + np.arange(windows.horizon)))
+        return Moments.of(pairs(x, u) for x, u in windows.blocks())
+
+    def gains(self, moments: Moments, ridge: float) -> Array:
+        """Return the gains (rows, N * predicted): the paper's O, P and Q."""
+        return iterate(self.hankel, moments.solve(self._penalty(ridge, 1)))
+
+
+def iterate(hankel: Hankel, change: Array) -> Array:
+    """Return the N-step gains of the one-step model z_1 = z_0 + (c, s_0) @ change."""
+    nx, nz, past = hankel.windows.data.nx, hankel.lifting.size, hankel.layout.past
+    size, step_size = hankel.context_size, hankel.step_size
+    identity = np.eye(hankel.rows)
+    one, z, moves, inputs = np.split(identity[:, :size], np.cumsum([1, nz, past * nx]), axis=1)  # each as a map of w
+    future = []
+    for i in range(hankel.layout.horizon):
+        s = identity[:, size + i * step_size : size + (i + 1) * step_size]
+        move = np.hstack([one, z, moves, inputs, s]) @ change
+        u = s[:, :: hankel.layout.factors]
+        z, moves, inputs = z + move, np.hstack([moves, move[:, :nx]])[:, nx:], np.hstack([inputs, u])[:, u.shape[1] :]
+        future.append(z[:, : hankel.predicted])
+    return np.hstack(future)

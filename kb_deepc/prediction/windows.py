@@ -1,0 +1,71 @@
+"""Stretches of consecutive samples. Each is one column of the Hankel matrices."""
+
+import copy
+from collections.abc import Iterator
+
+import numpy as np
+
+from kb_deepc.arrays import Array
+from kb_deepc.data.dataset import Dataset
+from kb_deepc.errors import SettingError
+from kb_deepc.prediction.frame import to_local
+
+BLOCK = 2000
+
+
+class Windows:
+    """Every stretch of `past + horizon` steps that lies inside one episode of `data`."""
+
+    def __init__(self, data: Dataset, horizon: int, past: int = 0, planar: bool = False) -> None:
+        if planar and data.nx < 3:
+            raise SettingError(f"frame: planar needs x, y and yaw as the first three states, but there are {data.nx}.")
+        self.data, self.horizon, self.past, self.planar = data, horizon, past, planar
+        self.length = past + horizon
+        self.states, self.inputs = data.states, data.inputs
+        steps = np.array([len(u) for _, u in data.episodes])
+        self.episode = np.repeat(np.arange(len(steps)), steps)
+        self.starts = np.flatnonzero(np.arange(steps.sum()) + self.length <= np.cumsum(steps)[self.episode])
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def subset(self, which: Array) -> "Windows":
+        """Return the windows picked by an index or mask."""
+        subset = copy.copy(self)
+        subset.starts = self.starts[which]
+        return subset
+
+    def thinned(self, most: int) -> "Windows":
+        """Return at most `most` windows, from all over the data. Random, since a stride could alias with it."""
+        if len(self) <= most:
+            return self
+        return self.subset(np.sort(np.random.default_rng(0).choice(len(self), most, replace=False)))
+
+    def arrays(self) -> tuple[Array, Array]:
+        """Return states (B, length+1, nx), in each window's own frame if planar, and inputs (B, length, nu)."""
+        index = self.starts[:, None] + np.arange(self.length + 1)
+        x = self.states[index + self.episode[self.starts][:, None]]
+        return to_local(x, self.past) if self.planar else x, self.inputs[index[:, :-1]]
+
+    def blocks(self) -> Iterator[tuple[Array, Array]]:
+        """Yield `arrays` a block at a time, so that memory does not grow with the data."""
+        for first in range(0, len(self), BLOCK):
+            yield self.subset(np.arange(first, min(first + BLOCK, len(self)))).arrays()
+
+    def sample(self, most: int = 20_000) -> Array:
+        """Return up to `most` states (n, nx), as a lifting will see them."""
+        if self.planar and len(self):
+            x, _ = self.thinned(most // (self.horizon + 1)).arrays()
+            return x[:, self.past :].reshape(-1, x.shape[2])
+        if len(self.states) <= most:
+            return self.states
+        return self.states[np.random.default_rng(0).choice(len(self.states), most, replace=False)]
+
+    def folds(self, count: int) -> list["Windows"]:
+        """Split into at most `count` sets that share no sample. Windows across a cut are in none."""
+        cuts = self.starts[len(self) * np.arange(1, count) // count]
+        fold = np.searchsorted(cuts, self.starts, side="right")
+        last = self.starts + self.length  # the input that would follow the window's last state
+        ends_episode = self.episode[np.minimum(last, len(self.episode) - 1)] != self.episode[self.starts]
+        whole = fold == np.searchsorted(cuts, last - ends_episode, side="right")
+        return [subset for k in range(count) if len(subset := self.subset(whole & (fold == k)))]
