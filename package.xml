@@ -24,8 +24,9 @@
   <exec_depend>std_srvs</exec_depend>
   <exec_depend>trajectory_msgs</exec_depend>
 
-  <!-- daqp, osqp and threadpoolctl have no rosdep key: install them with pip. -->
+  <!-- daqp, osqp and threadpoolctl have no rosdep key: install them with pip. rosbags brings lz4 and zstd. -->
   <exec_depend>casadi-pip</exec_depend>
+  <exec_depend>python3-dateutil</exec_depend>
   <exec_depend>python3-jinja2</exec_depend>
   <exec_depend>python3-matplotlib</exec_depend>
   <exec_depend>python3-numba</exec_depend>

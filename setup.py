@@ -25,15 +25,18 @@ setup(
         ("lib/kb_deepc", glob("resource/libexec/*")),  # where ros2 run looks; pip puts console scripts in bin/ only
     ],
     install_requires=[
+        "backports.zstd; python_version < '3.14'",
         "casadi",
         "daqp",
         "jinja2",
+        "lz4",
         "matplotlib",
         "numba",
         "numpy",
         "osqp",
+        "python-dateutil",
         "pyyaml",
-        "rosbags",
+        "rosbags>=0.11.9",
         "scipy",
         "threadpoolctl",
         "tqdm",
@@ -47,9 +50,9 @@ setup(
     entry_points={
         "console_scripts": [
             "kb-deepc = kb_deepc.cli.main:main",
-            "plant_simulator = kb_deepc.ros.simulator:main",
-            "data_collector = kb_deepc.ros.collector:main",
-            "deepc_controller = kb_deepc.ros.controller:main",
+            "plant_simulator = kb_deepc.ros.main:plant_simulator",
+            "data_collector = kb_deepc.ros.main:data_collector",
+            "deepc_controller = kb_deepc.ros.main:deepc_controller",
         ]
     },
     zip_safe=False,

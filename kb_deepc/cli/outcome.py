@@ -1,0 +1,96 @@
+"""The figures and the plot that end `demo` and `simulate`."""
+
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from kb_deepc.arrays import Array
+from kb_deepc.files import write_atomically
+from kb_deepc.runtime.run_log import RunLog
+
+SETTLED = 0.02
+
+
+def _answered(log: RunLog) -> tuple[Array, Array, Array, Array]:
+    """Times from the start, states, references and inputs, of the commands that answered a state."""
+    rows = np.isfinite(log.states).all(axis=1)
+    return log.times[rows] - log.times[rows][0], log.states[rows], log.references[rows], log.inputs[rows]
+
+
+def _weighted(values: Array, weight: Any) -> float:
+    """The sum of each row's quadratic form. Of weights for each step, the first counts."""
+    weight, size = np.asarray(weight), values.shape[1]
+    if weight.ndim == 3 or (weight.ndim == 2 and weight.shape != (size, size)):
+        weight = weight[0]
+    with np.errstate(all="ignore"):
+        return float(((values @ weight if weight.ndim == 2 else values * weight) * values).sum())
+
+
+def summary(log: RunLog, live: bool) -> list[str]:
+    """Return lines on the cost, the error, the solve times and the faults, and on the rate of a `live` run."""
+    times, states, references, inputs = _answered(log)
+    errors = states - references
+    cost = _weighted(errors[1:], log.settings["q"]) + _weighted(inputs[:-1], log.settings["r"])
+    lines = [f"Cost:        {cost:.2f} over {len(times) - 1} steps"]
+    with np.errstate(all="ignore"):
+        norms, rms = np.linalg.norm(errors, axis=1), np.sqrt((errors**2).mean(axis=0))
+    if np.ptp(references, axis=0).any():
+        each = [f"{name} {value:.2g}" for name, value in zip(log.state_names, rms, strict=True)]
+        position = [f"position {np.hypot(*rms[:2]):.2g}"] if log.settings["frame"] == "planar" else []
+        lines.append(f"RMS error:   {', '.join(position + each)}")
+    else:
+        settled = np.flatnonzero(np.maximum.accumulate(norms[::-1])[::-1] < SETTLED)
+        since = f"under {SETTLED} from {times[settled[0]]:.2f} s on" if len(settled) else f"not under {SETTLED}"
+        lines.append(f"Final error: norm {norms[-1]:.2g}, {since}")
+    if live and len(times) > 1:
+        lines.append(f"Rate:        {(len(times) - 1) / times[-1]:.2f} Hz")
+    median, high, longest = 1e3 * np.nanpercentile(log.solve_times, [50, 99, 100])
+    lines.append(f"Solve time:  median {median:.2f} ms, p99 {high:.2f} ms, longest {longest:.2f} ms")
+    if faults := Counter(code for _, code, _ in log.faults if code != "stopped"):
+        lines.append(f"Faults:      {', '.join(f'{code} ({count})' for code, count in faults.items())}")
+    return lines
+
+
+def plot(runs: Mapping[str, RunLog], title: str, path: Path) -> None:
+    """Draw one row for each run: the first two states against each other, the states, and the inputs."""
+    tracking = any(np.ptp(_answered(log)[2], axis=0).any() for log in runs.values())
+    columns = 3 + tracking
+    figure = Figure(figsize=(4.4 * columns, 3.7 * len(runs) + 0.4), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    grid = figure.subplots(len(runs), columns, squeeze=False, sharey="col")
+    for row, (label, log) in zip(grid, runs.items(), strict=True):
+        times, states, references, inputs = _answered(log)
+        _portrait(row[0], log, states, references, label)
+        for index, name in enumerate(log.state_names):
+            row[1].plot(times, states[:, index], label=name, color=f"C{index}")
+        row[1].plot(times, references, "k--", linewidth=0.7)[0].set_label("reference")
+        for index, name in enumerate(log.input_names):
+            row[2].step(times, inputs[:, index], where="post", label=name, color=f"C{index}", linewidth=1)
+            for bound in filter(np.isfinite, (log.u_min[0, index], log.u_max[0, index])):
+                row[2].axhline(bound, color=f"C{index}", linestyle=":", linewidth=1)
+        if tracking:
+            for index, name in enumerate(log.state_names[:2]):
+                row[3].plot(times, states[:, index] - references[:, index], label=name, linewidth=1)
+        for axes, heading in zip(row[1:], ("States", "Inputs, and their bounds", "Tracking error"), strict=False):
+            axes.set(title=heading, xlabel="time (s)")
+        for axes in row:
+            axes.grid(alpha=0.3)
+            axes.legend(fontsize="small", loc="upper right")
+    with write_atomically(path) as file:
+        figure.savefig(file, format="png", dpi=110)
+
+
+def _portrait(axes: Any, log: RunLog, states: Array, references: Array, label: str) -> None:
+    axes.plot(*states[:, :2].T, label="plant")
+    moving = np.ptp(references, axis=0).any()
+    axes.plot(
+        *(references if moving else references[:1])[:, :2].T, "k--" if moving else "k+", lw=0.8, label="reference"
+    )
+    axes.plot(*states[0, :2], "o", color="C0", label="start")
+    axes.set(title=label, xlabel=log.state_names[0], ylabel=log.state_names[1])
+    if log.settings["frame"] == "planar":
+        axes.set_aspect("equal")

@@ -1,0 +1,95 @@
+"""`kb-deepc simulate NAME`: collect and control a simulated plant in one process."""
+
+import argparse
+from pathlib import Path
+
+from tqdm import tqdm
+
+from kb_deepc.cli.options import add_settings, given_settings
+from kb_deepc.cli.outcome import plot, summary
+from kb_deepc.control.controller import make_controller
+from kb_deepc.data.dataset import Dataset
+from kb_deepc.declaration import number
+from kb_deepc.errors import SettingError, brief
+from kb_deepc.runtime import offline
+from kb_deepc.runtime.loading import load_dataset
+from kb_deepc.runtime.run_log import RunLog
+from kb_deepc.runtime.scenario import COLLECTOR, CONTROLLER, SIMULATOR, Scenario, find_config
+from kb_deepc.runtime.simulation import Simulation
+
+_DURATION = number(0.1, 3600)
+_COUNTERPART = {"kb-deepc": "kl-deepc", "kl-deepc": "kb-deepc"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the options, which `demo` shares."""
+    parser.add_argument("name", help="vdp, exact_kbr, inexact_kbr, unicycle, arm, or a config file like theirs")
+    parser.add_argument("--duration", default="20", metavar="SECONDS", help="how long to control (default: 20)")
+    parser.add_argument("--start", nargs="+", metavar="X", help="the state from which control starts")
+    parser.add_argument("--dataset", default="", help="a dataset or a bag to use, in place of collecting")
+    parser.add_argument("--compare", metavar="METHOD", help="simulate this method too, on the same data, or none")
+    parser.add_argument(
+        "-o", "--output", metavar="FOLDER", help="for the dataset, log and plot (default: results/NAME)"
+    )
+    add_settings(parser)
+
+
+def prepare(args: argparse.Namespace, namespace: str = "") -> tuple[Scenario, Path, float]:
+    """Return the checked scenario, its output folder and its duration. Raises KbDeepcError."""
+    try:
+        duration = _DURATION.read(args.duration)
+    except ValueError:
+        raise SettingError(f"--duration must be {_DURATION.accepts}, not {brief(args.duration)}.") from None
+    config, overrides = find_config(args.name), given_settings(args)
+    folder = Path(args.output or Path("results", config.stem)).expanduser()
+    if args.start:
+        overrides["start"] = args.start[0] if len(args.start) == 1 else args.start
+    scenario = Scenario.simulated(config, folder, overrides, args.dataset, namespace)
+    if args.compare not in (None, "none"):
+        scenario.with_overrides(method=args.compare).parameters(CONTROLLER)
+    Simulation(scenario.parameters(SIMULATOR)[0])
+    scenario.prepare()
+    return scenario, folder, duration
+
+
+def run(args: argparse.Namespace) -> int:
+    """Collect, control, and print and plot the outcome."""
+    scenario, folder, duration = prepare(args)
+    own, topics = scenario.parameters(CONTROLLER)[:2]
+    if COLLECTOR in scenario.nodes:
+        data = offline.collect(scenario)
+        data.save(own.dataset)
+        print(f"Collected {data.samples} samples in {len(data.episodes)} episodes.")
+    else:
+        data = load_dataset(own, topics, print)
+    return conclude(args, scenario, folder, _control(scenario, data, duration, folder / "run.jsonl"), live=False)
+
+
+def _control(scenario: Scenario, data: Dataset, duration: float, log: Path) -> RunLog:
+    settings = scenario.parameters(CONTROLLER)[3]
+    print("Learning the controller. The first time on a machine, this also compiles the solver.", flush=True)
+    controller = make_controller(data, **settings.plain())
+    chosen = controller.settings
+    print(f"Using {chosen.method}, {chosen.formulation}, with the lifting {list(chosen.lifting)}.", *controller.notes)
+    steps = round(duration / data.dt) + 1
+    with tqdm(total=steps, desc="Controlling", unit="step", leave=False, disable=None) as bar:
+        return offline.control(scenario, data, controller, steps, log, bar.update)
+
+
+def conclude(args: argparse.Namespace, scenario: Scenario, folder: Path, log: RunLog, live: bool) -> int:
+    """Print the figures of a run, and plot it. A planar robot gets KB beside KL, unless told otherwise."""
+    method, planar = log.settings["method"], log.settings["frame"] == "planar"
+    runs = {method: log}
+    other = args.compare or (_COUNTERPART.get(method, "none") if planar else "none")
+    if other != "none":
+        print(f"Simulating {other} on the same data, for comparison.")
+        own, topics = scenario.parameters(CONTROLLER)[:2]
+        data = load_dataset(own, topics, lambda line: None)
+        duration = log.times[-1] - log.times[0]
+        label = f"{other} (simulated in one process)" if live or other == method else other
+        runs[label] = _control(scenario.with_overrides(method=other), data, duration, folder / "comparison.jsonl")
+    for label, result in runs.items():
+        print(f"\n{label}", *summary(result, live and result is log), sep="\n  ")
+    plot(runs, scenario.config.stem, folder / "run.png")
+    print(f"\nPlot: {folder / 'run.png'}\nFor a full page: kb-deepc report {folder / 'run.jsonl'}")
+    return 0

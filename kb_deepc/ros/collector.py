@@ -1,0 +1,266 @@
+"""The node `data_collector`."""
+
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rclpy.qos import DurabilityPolicy, QoSProfile
+from sensor_msgs.msg import JointState
+from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
+
+from kb_deepc.arrays import Array
+from kb_deepc.data.signals import Signal
+from kb_deepc.errors import KbDeepcError, SettingError
+from kb_deepc.ros.diagnostics import Diagnostics
+from kb_deepc.ros.link import PATIENCE, Link
+from kb_deepc.ros.main import Stop
+from kb_deepc.ros.messages import as_duration
+from kb_deepc.ros.node import BaseNode, Options, flush
+from kb_deepc.ros.ports import HEAR_ALL, Inlet, resolved
+from kb_deepc.ros.services import Caller
+from kb_deepc.runtime.collection import Collection, round_period
+from kb_deepc.runtime.keeping import set_aside
+from kb_deepc.runtime.pairing import Lateness, Overheard
+from kb_deepc.runtime.sampling import Sample
+
+DISCOVERY = 1.0  # wall seconds for the plant's services and other commanders to show up
+MEASURED_STATES = 20
+PROGRESS_EVERY = 2.0
+
+
+class DataCollector(BaseNode):
+    """Excites or watches a plant, saves the dataset, and ends: with 0 only if the data is complete."""
+
+    def __init__(self, options: Options, stop: Stop) -> None:
+        super().__init__("data_collector", stop)
+        self._own, self._topics, self._safety, self._settings = self.take_parameters(options)
+        self._path = _writable(self._own.dataset)
+        self._dt: float | None = None if self._own.dt == "auto" else round(self._own.dt, 9)
+        self._diagnostics = Diagnostics(self)
+        latched = QoSProfile(depth=2000, durability=DurabilityPolicy.TRANSIENT_LOCAL)  # for a recorder that joins late
+        self._collected = self.create_publisher(JointTrajectory, "collected", latched)
+        name = "randomize" if self._own.reset_service == "auto" else self._own.reset_service
+        self._reset = None if name in ("", "none") or self._own.mode == "listen" else Caller(self, name)
+        self._home = Caller(self, self._own.home_service) if self._own.home_service else None
+        self._link: Link | None = None
+        self._overheard: tuple[Overheard, Inlet] | None = None
+        self._lateness = Lateness()
+        self._sent: Array | None = None  # the last command, unless it was late
+        self._first_heard: float | None = None
+        self._shown, self._ending = time.monotonic(), False
+
+        states, inputs = self._topics.signal_names()
+        if self._own.mode == "add" and not self._own.base_inputs:
+            raise SettingError("mode 'add' needs base_inputs: where the commands to add to are published.")
+        if states and inputs:
+            self._prepare((states, inputs))
+        else:
+            self._heard_names: dict[str, list[str]] = {}
+            self._scouts = [self._scout(topic) for topic in ("state", "applied", "command")]
+        self.every(0.01 if self._dt is None else min(max(self._dt, 0.005), 0.05), self._watch)
+        self.every(0.1, self._look_around)
+
+    def _scout(self, topic: str) -> Any:
+        """Without `states` or `inputs`, the names are those in the plant's own messages."""
+
+        def note(message: JointState) -> None:
+            self._heard_names.setdefault(topic, list(message.name))
+            self._first_heard = self._first_heard or time.monotonic()
+
+        return self.create_subscription(JointState, topic, note, HEAR_ALL, callback_group=self.group)
+
+    def _learn_names(self) -> None:
+        states, inputs = self._topics.signal_names()
+        states = states or self._heard_names.get("state", [])
+        if not states:
+            if time.monotonic() - self._shown > PATIENCE:
+                topic = self.resolve_topic_name("state")
+                self._diagnostics.faults.report(
+                    "silent_topic", f"No JointState on {topic}. Start the plant, or set states."
+                )
+            return
+        if time.monotonic() - (self._first_heard or self._shown) > DISCOVERY:
+            count = max(np.size(self._settings.u_min), np.size(self._settings.u_max))
+            heard = self._heard_names.get("applied") or self._heard_names.get("command")
+            for scout in self._scouts:
+                self.destroy_subscription(scout)
+            self._prepare((states, inputs or heard or [f"u{index + 1}" for index in range(count)]))
+
+    def _prepare(self, names: tuple[list[str], list[str]]) -> None:
+        self._names, listening = names, self._own.mode == "listen"
+        self._collection = Collection(self._own, self._safety, self._settings, names)
+        self._link = link = Link(self, self._topics, names, self._diagnostics.faults, self._on_sample, not listening)
+        if self._own.mode != "excite":
+            signals = link.inputs if listening else self._parse("base_inputs")
+            if not listening and resolved(self, signals)[0].topic == resolved(self, link.inputs)[0].topic:
+                raise SettingError("base_inputs and inputs share a topic. Remap the other commander to its own.")
+            overheard = Overheard(resolved(self, signals), self._own.command_timeout)
+            types = link.command_type if listening else ()
+            self._overheard = overheard, Inlet(self, signals, types, self._on_command)
+        if self._own.applied_inputs:
+            link.hear_applied(self._parse("applied_inputs"))
+
+    def _on_command(self, topic: str, message: Any, stamp: int) -> None:
+        if self._overheard:
+            self._overheard[0].offer(topic, message, stamp, self.now())
+
+    def _parse(self, name: str) -> list[Signal]:
+        signals = [Signal.parse(signal) for signal in getattr(self._own, name)]
+        if len(signals) != len(self._names[1]):
+            raise SettingError(
+                f"{name} lists {len(signals)} signals. Give one for each of {', '.join(self._names[1])}."
+            )
+        return signals
+
+    def _try_to_start(self, link: Link) -> None:
+        if self._first_heard is None and self.count_publishers(link.inlet.signals[0].topic):
+            self._first_heard = time.monotonic()
+        if self._first_heard is None or time.monotonic() - self._first_heard < DISCOVERY:
+            return
+        optional = self._own.reset_service == "auto"
+        for caller in (None if optional else self._reset, self._home):
+            if caller and not caller.is_offered():
+                self._diagnostics.faults.report(
+                    "no_service", f"Waiting for the Trigger or Empty service {caller.name}."
+                )
+                return
+        if self._reset and self._reset.is_listed() and not self._reset.is_offered():
+            return
+        if not link.may_open(self._dt or 0.0, needs_subscriber=True):
+            return
+        self._collection.can_reset = self._reset is not None and self._reset.is_offered()
+        reporters = self.get_publishers_info_by_topic(self.resolve_topic_name("applied"))
+        if not self._own.applied_inputs and any(peer.topic_type.endswith("/JointState") for peer in reporters):
+            link.hear_applied([Signal("applied", (("effort", name),)) for name in self._names[1]])
+        link.open(self._dt, self._safety, self._settings.frame)
+        self._signal_names = [name for names in link.signal_names for name in names]
+        resets = "with resets" if self._collection.can_reset else "without resets"
+        self.get_logger().info(f"Collecting {', '.join(self._signal_names)} in mode {self._own.mode}, {resets}.")
+
+    def _on_sample(self, sample: Sample) -> None:
+        link, collection = self._link, self._collection
+        assert link and link.sampler
+        if self._dt is None:
+            link.send(collection.safe, sample.stamp)
+            if all(len(stream.intervals) >= MEASURED_STATES for stream in link.sampler.streams):
+                self._dt = link.sampler.dt = round_period(max(stream.period() or 0 for stream in link.sampler.streams))
+                self.get_logger().info(f"Measured a period of {self._dt:g} s.")
+            return
+        previous, held, base = collection.episodes.last, self._sent, None
+        if self._overheard and self._own.mode == "listen":
+            held = heard = self._overheard[0].between(previous or sample, sample, self._dt)
+        elif self._overheard:
+            base = heard = self._overheard[0].latest(sample.received, self._dt)
+        if self._overheard and heard is None and previous:
+            topic = self._overheard[1].signals[0].topic
+            self._diagnostics.faults.report("no_base_command", f"No recent command on {topic}. Drive the plant.")
+        if self._reset and self._reset.is_done():
+            collection.reset_done()
+        action = collection.answer(sample, held, base)
+        self._sent = action.u
+        if action.u is not None:
+            link.send(action.u, sample.stamp)
+            if not self.simulated and self._lateness.is_late(sample, self.now(), self._dt):
+                self._sent = None
+        if action.reset and self._reset:
+            self._reset.call()
+        if collection.kept:
+            self._publish_transition(self._dt)
+        if action.test:
+            self.get_logger().info(collection.test(self._dt))
+        if collection.outcome:
+            link.shut(collection.safe)
+            self._ending, self._shown = True, time.monotonic()
+
+    def _publish_transition(self, dt: float) -> None:
+        episodes = self._collection.episodes.episodes
+        states, inputs = episodes[-1]
+        message = JointTrajectory(joint_names=self._signal_names)
+        message.header.stamp, message.header.frame_id = self.get_clock().now().to_msg(), str(len(episodes))
+        message.points = [JointTrajectoryPoint(positions=[*x.tolist(), *inputs[-1].tolist()]) for x in states[-2:]]
+        message.points[1].time_from_start = as_duration(dt)
+        self._collected.publish(message)
+
+    def _watch(self) -> None:
+        if self._link and self._dt and self._link.timed_out(self._dt):
+            self._link.send(self._collection.safe)
+            self._collection.interrupt()
+
+    def _look_around(self) -> None:
+        if self._link is None:
+            self._learn_names()
+        elif self._ending:
+            self._end()
+        else:
+            self._link.look_around(self._dt or 1.0)
+            if self._overheard:
+                self._overheard[1].connect()
+            if self._link.sampler is None:
+                self._try_to_start(self._link)
+            else:
+                self._check_progress()
+        self._diagnostics.log_new()
+        counts = {"samples": self._collection.episodes.samples, "target": self._collection.target} if self._link else {}
+        self._diagnostics.publish(
+            {"status": "collecting" if self._link and self._link.sampler else "waiting", **counts}
+        )
+
+    def _check_progress(self) -> None:
+        episodes, target = self._collection.episodes, self._collection.target
+        if self._reset and self._reset.is_done():
+            self._collection.reset_done()
+        if time.monotonic() - self._shown > PROGRESS_EVERY:
+            self._shown = time.monotonic()
+            if episodes.samples < MEASURED_STATES and (slow := self._diagnostics.faults.active().get("slow_state")):
+                raise SettingError(slow)
+            self.get_logger().info(
+                f"Collected {episodes.samples} of {target} samples ({100 * episodes.samples // target}%), "
+                f"in {len(episodes.episodes)} episodes."
+            )
+
+    def _end(self) -> None:
+        """Send the plant home, once the last command has reached it, and leave."""
+        outcome = self._collection.outcome
+        assert outcome
+        if outcome.exciting and self._home:
+            if not self._home.was_called and time.monotonic() - self._shown > 0.2:
+                self._home.call()
+            if not self._home.is_done():
+                return
+        if not outcome.exciting:
+            self.get_logger().error(outcome.sentence)
+        self.exit_code = 0 if outcome.exciting else 1
+
+    def finish(self, error: Exception | None) -> None:
+        """Send the safe input, and save whatever has been collected."""
+        if self.exit_code is None:
+            self.exit_code = 130
+        if self._link is None:
+            return
+        try:
+            self._link.shut(self._collection.safe)
+            self._link.close()
+        finally:
+            self._save()
+        flush(self._collected, 2.0)
+
+    def _save(self) -> None:
+        data = self._collection.dataset(self._dt) if self._dt else None
+        if data is None:
+            self.get_logger().warning("Nothing was collected, so nothing is saved.")
+            return
+        if older := set_aside(self._path):
+            self.get_logger().info(f"Kept the earlier dataset as {older}.")
+        data.save(self._path)
+        self.get_logger().info(f"Saved {data.samples} samples in {len(data.episodes)} episodes to {self._path}.")
+
+
+def _writable(name: str) -> Path:
+    """Find out before the plant moves that the dataset cannot be saved."""
+    path = Path(os.path.abspath(os.path.expanduser(name)))
+    folder = next(parent for parent in (*path.parents, path) if os.path.exists(parent))
+    if os.path.isdir(path) or not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise KbDeepcError(f"Cannot write the dataset {path}. Name a file in a folder that you can write to.")
+    return path

@@ -1,0 +1,155 @@
+"""The node `deepc_controller`: its lifecycle and its parameters."""
+
+import gc
+import json
+import os
+import traceback
+from typing import Any
+
+import numpy as np
+from rclpy.lifecycle import LifecycleNodeMixin, TransitionCallbackReturn
+
+from kb_deepc.control.controller import TUNABLE, make_controller
+from kb_deepc.control.kernel import warm_up
+from kb_deepc.errors import KbDeepcError, SettingError
+from kb_deepc.ros.control_loop import ControlLoop
+from kb_deepc.ros.diagnostics import Diagnostics
+from kb_deepc.ros.main import Stop
+from kb_deepc.ros.node import BaseNode, Options
+from kb_deepc.ros.services import refuse_bad_transitions, serve_on_worker
+from kb_deepc.runtime.loading import load_dataset
+from kb_deepc.runtime.parameters import parse_parameters
+from kb_deepc.runtime.worker import Worker
+
+SETPOINT = ("setpoint", "wave_amplitude", "wave_period", "path_speed")
+LIVE = (*TUNABLE, "safe_input", "state_timeout", "solve_timeout", "fallback_time", *SETPOINT)
+_SUCCESS = TransitionCallbackReturn.SUCCESS
+
+
+class DeepcController(LifecycleNodeMixin, BaseNode):
+    """`configure` learns the controller from the data, and `activate` lets it command the plant."""
+
+    def __init__(self, options: Options, stop: Stop) -> None:
+        BaseNode.__init__(self, "deepc_controller", stop)
+        LifecycleNodeMixin.__init__(self)
+        own = self.take_parameters(options)[0]
+        self._diagnostics = Diagnostics(self)
+        self._loop: ControlLoop | None = None
+        self._workers = Worker(), Worker()  # one for solves, one for references and new parameters
+        self._starting, self._waited = own.autostart, False
+        self._failure: Exception | None = None
+        self._fatal = False  # whether a failure to configure ends the node, as it does when it starts itself
+        for service in self.services:
+            if service.srv_name.endswith(("/set_parameters", "/set_parameters_atomically")):
+                serve_on_worker(self, service, self._workers[1])
+            elif service.srv_name.endswith("/change_state"):
+                refuse_bad_transitions(service)
+        self.every(0.1, self._look_around)
+
+    def _look_around(self) -> None:
+        if self._starting:
+            self._start()
+        if self._loop:
+            self._loop.look_around()
+            self._loop.report()
+        else:
+            self._diagnostics.log_new()
+            self._diagnostics.publish({"status": "unconfigured"})
+
+    def _start(self) -> None:
+        own = parse_parameters(self.kind, self.values)[0]
+        if own.wait_for_dataset and own.dataset and not os.path.exists(os.path.expanduser(own.dataset)):
+            if not self._waited:
+                self._waited = True
+                self.get_logger().info(f"Waiting for the dataset {own.dataset}.")
+                with self.stop.at_once():
+                    warm_up()
+            return
+        self._fatal = True
+        if self.trigger_configure() != _SUCCESS:
+            raise self._failure or KbDeepcError("Could not configure.")
+        self._fatal = False
+        self.trigger_activate()
+
+    def on_configure(self, state: Any) -> TransitionCallbackReturn:
+        """Load the data, learn the controller and log its settings."""
+        own, topics, _, settings = groups = parse_parameters(self.kind, self.values)
+        self._starting = False
+        log = self.get_logger()
+        try:
+            with self.stop.at_once():
+                data = load_dataset(own, topics, log.info)
+                log.info(f"Learning from {data}. The first time on a machine, this also compiles the solver.")
+                controller = make_controller(data, **settings.plain())
+            self._loop = ControlLoop(self, data, controller, groups, self._diagnostics, self._workers)
+        except Exception as error:  # rclpy would swallow it
+            self._failure = error
+            if not self._fatal:
+                log.error(str(error) if isinstance(error, KbDeepcError) else traceback.format_exc())
+            return TransitionCallbackReturn.FAILURE
+        chosen, tuning = controller.settings, self._loop.supervisor.tuning
+        log.info(f"Using {chosen.method}, {chosen.formulation}, with the lifting {list(chosen.lifting)}.")
+        in_force = chosen.plain() | {"safe_input": tuning.safe.tolist(), "state_timeout": tuning.state_timeout}
+        log.info(f"Settings in force: {json.dumps(in_force)}")
+        for note in controller.notes:
+            log.info(note)
+        if not np.isfinite(controller.u_max - controller.u_min).all():
+            self.get_logger().warning("An input is unbounded. On hardware, set u_min and u_max.")
+        gc.collect()
+        gc.freeze()
+        return _SUCCESS
+
+    def on_activate(self, state: Any) -> TransitionCallbackReturn:
+        """Begin to answer states, as soon as nobody else commands the plant."""
+        assert self._loop
+        self._loop.active = True
+        return _SUCCESS
+
+    def on_deactivate(self, state: Any) -> TransitionCallbackReturn:
+        """Send the safe input, and then nothing."""
+        assert self._loop
+        self._loop.deactivate()
+        self.get_logger().info("Deactivated.")
+        return _SUCCESS
+
+    def on_cleanup(self, state: Any) -> TransitionCallbackReturn:
+        """Drop the controller. Every parameter can be changed now."""
+        loop, self._loop = self._loop, None
+        if loop:
+            loop.close()
+        gc.unfreeze()
+        return _SUCCESS
+
+    def on_shutdown(self, state: Any) -> TransitionCallbackReturn:
+        """Send the safe input, and drop the controller for good."""
+        self._starting = False
+        return self.on_cleanup(state)
+
+    on_error = on_cleanup
+
+    def change(self, changes: dict[str, Any], groups: list[Any]) -> None:
+        """Retune. This runs on a worker, while the controller in force goes on answering."""
+        if self._loop is None:
+            return
+        for name in changes:
+            if name not in LIVE:
+                raise SettingError(
+                    f"{name} cannot change while the controller is configured. Deactivate and clean up first. "
+                    f"These can: {', '.join(LIVE)}."
+                )
+        controller = self._loop.supervisor.tuning.controller
+        if tuned := {name: value for name, value in changes.items() if name in TUNABLE}:
+            controller = controller.retuned(**tuned)
+        self._loop.retune(controller, groups, new_setpoint=any(name in SETPOINT for name in changes))
+
+    def finish(self, error: Exception | None) -> None:
+        """Make the safe input the last thing sent, and say why."""
+        if self._loop is None:
+            return
+        self._loop.deactivate()
+        if error is not None:
+            self._diagnostics.faults.report("internal_error", f"Sent safe_input and stopped, after {error!r}.")
+        else:
+            self._diagnostics.faults.report("stopped", "Sent safe_input and stopped, on SIGINT or SIGTERM.")
+        self._loop.report()
+        self._diagnostics.flush()

@@ -1,0 +1,52 @@
+"""Faults and figures, to the log and to /diagnostics."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+
+from kb_deepc.ros.node import BaseNode, flush
+from kb_deepc.runtime.faults import CODES, Faults
+
+
+class Diagnostics:
+    """Publishes one status, under the node's full name."""
+
+    def __init__(self, node: BaseNode) -> None:
+        self._node, self.faults = node, Faults()
+        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+
+    def log_new(self) -> list[tuple[str, str]]:
+        """Log the faults that began since the last call, and return them."""
+        new = self.faults.take_new()
+        for code, sentence in new:
+            if CODES[code][0]:
+                self._node.get_logger().error(f"{code}: {sentence}")
+            else:
+                self._node.get_logger().warning(f"{code}: {sentence}")
+        return new
+
+    def publish(self, values: Mapping[str, Any]) -> None:
+        """Publish the faults that are present, and `values`. Lists are written as JSON."""
+        active = self.faults.active()
+        status = DiagnosticStatus(name=self._node.full_name, hardware_id="kb_deepc")
+        status.message = "; ".join(f"{code}: {sentence}" for code, sentence in active.items()) or "ok"
+        if active:
+            status.level = DiagnosticStatus.ERROR if any(CODES[code][0] for code in active) else DiagnosticStatus.WARN
+        values = {**values, "faults": ",".join(active)}
+        status.values = [KeyValue(key=key, value=_text(value)) for key, value in values.items()]
+        message = DiagnosticArray(status=[status])
+        message.header.stamp = self._node.get_clock().now().to_msg()
+        self._publisher.publish(message)
+
+    def flush(self) -> None:
+        """Give the last status time to arrive."""
+        flush(self._publisher, 0.5)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, np.ndarray | list):
+        return json.dumps(value.tolist() if isinstance(value, np.ndarray) else value)
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

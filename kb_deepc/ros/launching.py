@@ -1,0 +1,79 @@
+"""The pieces that the launch files share."""
+
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from launch.actions import DeclareLaunchArgument, ExecuteProcess, LogInfo, OpaqueFunction, Shutdown
+from launch.launch_description import LaunchDescription
+from launch_ros.actions import Node
+
+from kb_deepc.errors import SettingError
+from kb_deepc.runtime.keeping import unused
+from kb_deepc.runtime.launch_arguments import ARGUMENTS, ROBOT_ARGUMENTS, SIMULATED_ARGUMENTS, is_true
+from kb_deepc.runtime.scenario import COLLECTOR, CONTROLLER, Scenario, find_config
+
+_Maker = Callable[[dict[str, str], Path], Scenario]
+
+
+def simulated_plant(name: str) -> LaunchDescription:
+    """Simulate the plant of the shipped config `name`, collect data from it, and control it."""
+
+    def make(given: dict[str, str], folder: Path) -> Scenario:
+        config, dataset = find_config(given.pop("config", name)), given.pop("dataset", "")
+        return Scenario.simulated(config, folder, given, dataset, given.pop("namespace", ""))
+
+    return _description(name, SIMULATED_ARGUMENTS, make)
+
+
+def robot(node: str) -> LaunchDescription:
+    """Run the collector or the controller on a plant that is already there."""
+
+    def make(given: dict[str, str], folder: Path) -> Scenario:
+        if "config" not in given:
+            raise SettingError("Give config:=FILE. Start from config/template.yaml in the package's share folder.")
+        config, namespace = Path(given.pop("config")).expanduser().absolute(), given.pop("namespace", "")
+        scenario = Scenario(config, (node,), given, namespace=namespace)
+        if node == CONTROLLER and not scenario.parameters(node)[0].run_log:
+            return Scenario(config, (node,), given, {node: {"run_log": str(folder / "run.jsonl")}}, namespace)
+        return scenario
+
+    return _description("collect" if node == COLLECTOR else "control", ROBOT_ARGUMENTS, make)
+
+
+def _description(name: str, names: tuple[str, ...], make: _Maker) -> LaunchDescription:
+    def actions(context: Any) -> list[Any]:
+        given = {key: value for key in names if (value := context.launch_configurations[key])}
+        home = Path(os.environ.get("ROS_HOME") or "~/.ros", "kb_deepc", f"{name}-{time.strftime('%Y%m%d-%H%M%S')}")
+        folder = Path(given.pop("output", "") or unused(home.expanduser())).expanduser().absolute()
+        record = is_true("record", given.pop("record", "false"))
+        scenario = make(given, folder)
+        scenario.prepare()
+        started = [LogInfo(msg=f"Results go to {folder}."), *(_node(scenario, node) for node in scenario.nodes)]
+        if record:
+            started.insert(
+                1, ExecuteProcess(cmd=scenario.recorder(unused(folder / "bag")), name="recorder", output="screen")
+            )
+        return started
+
+    declared = [
+        DeclareLaunchArgument(key, default_value="", description=ARGUMENTS[key].replace("`", "")) for key in names
+    ]
+    return LaunchDescription([*declared, OpaqueFunction(function=actions)])
+
+
+def _node(scenario: Scenario, node: str) -> Node:
+    def on_exit(event: Any, context: Any) -> Any:
+        hands_over = node == COLLECTOR and CONTROLLER in scenario.nodes and event.returncode == 0
+        return None if hands_over or context.is_shutdown else Shutdown(reason=f"{node} has ended")
+
+    return Node(
+        package="kb_deepc",
+        executable=node,
+        namespace=scenario.namespace or None,
+        ros_arguments=scenario.arguments(node),
+        output="screen",
+        on_exit=on_exit,
+    )

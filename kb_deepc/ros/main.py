@@ -1,0 +1,98 @@
+"""Entry points of the nodes. `python -m kb_deepc.ros.main NAME` runs one too.
+
+Exit codes: 0 for done or stopped, 1 for a failure while running, and 2 for bad input.
+"""
+
+import importlib
+import importlib.util
+import os
+import signal
+import sys
+import textwrap
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from types import FrameType
+
+from kb_deepc.errors import KbDeepcError
+from kb_deepc.runtime.parameters import declared_fields
+
+NODES = {
+    "plant_simulator": ("simulator", "PlantSimulator"),
+    "data_collector": ("collector", "DataCollector"),
+    "deepc_controller": ("controller", "DeepcController"),
+    "bag_recorder": ("recorder", "BagRecorder"),
+}
+
+
+class Stop:
+    """Turns SIGINT, SIGTERM and SIGHUP into a flag. rclpy's handlers would end ROS before a last command left."""
+
+    def __init__(self) -> None:
+        self.requested = self._at_once = False
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup keeps its meaning
+                signal.signal(number, self._handle)
+
+    def _handle(self, number: int, frame: FrameType | None) -> None:
+        self.requested = True
+        if self._at_once:
+            self._at_once = False
+            raise KeyboardInterrupt
+
+    @contextmanager
+    def at_once(self) -> Iterator[None]:
+        """Let a signal raise KeyboardInterrupt, during long work that commands nothing."""
+        self._at_once = True
+        try:
+            if self.requested:
+                raise KeyboardInterrupt
+            yield
+        finally:
+            self._at_once = False
+
+
+def ros_is_installed() -> bool:
+    """Whether rclpy can be found."""
+    return importlib.util.find_spec("rclpy") is not None
+
+
+def run(name: str, arguments: Sequence[str]) -> int:
+    """Run the node `name` until it is done or stopped, and return the exit code."""
+    if "-h" in arguments or "--help" in arguments:
+        print(f"usage: {name} --ros-args [--params-file FILE] [-p NAME:=VALUE] [-r FROM:=TO]\n\nparameters:")
+        for field in declared_fields(name).values():
+            line = f"{field.name}: {field.metadata['description']}".replace("`", "")
+            print(textwrap.fill(line, 100, initial_indent="  ", subsequent_indent="      "))
+        return 0
+    stop = Stop()
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):  # for the libraries that are not loaded yet
+        os.environ.setdefault(variable, "1")
+    try:
+        if not ros_is_installed():
+            raise KbDeepcError('ROS 2 was not found. Source its setup file, or in the checkout: pip install ".[ros]"')
+        from kb_deepc.ros.node import spin
+
+        module, node_class = NODES[name]
+        return spin(getattr(importlib.import_module(f"kb_deepc.ros.{module}"), node_class), arguments, stop)
+    except KbDeepcError as error:
+        print(f"{name}: {error}", file=sys.stderr)
+        return 2
+
+
+def plant_simulator() -> int:
+    """Run the simulated plant."""
+    return run("plant_simulator", sys.argv[1:])
+
+
+def data_collector() -> int:
+    """Run the collector."""
+    return run("data_collector", sys.argv[1:])
+
+
+def deepc_controller() -> int:
+    """Run the controller."""
+    return run("deepc_controller", sys.argv[1:])
+
+
+if __name__ == "__main__":
+    sys.exit(run(sys.argv[1], sys.argv[2:]))

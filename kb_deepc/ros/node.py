@@ -1,0 +1,142 @@
+"""What the nodes share: their parameters, and a loop that always ends with `finish`."""
+
+import gc
+import json
+import sys
+import traceback
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import rclpy
+from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
+from rclpy.callback_groups import MutuallyExclusiveCallbackGroup
+from rclpy.clock import Clock, ClockType
+from rclpy.duration import Duration
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.node import Node
+from rclpy.parameter import Parameter
+from rclpy.signals import SignalHandlerOptions
+from threadpoolctl import threadpool_limits
+
+from kb_deepc.errors import KbDeepcError, SettingError, brief
+from kb_deepc.ros.main import Stop
+from kb_deepc.runtime.launch_arguments import is_true
+from kb_deepc.runtime.parameter_files import option_values, split_arguments
+from kb_deepc.runtime.parameters import declared_fields, parse_parameters
+
+Options = Sequence[tuple[str, str]]
+
+
+class BaseNode(Node):
+    """A node that runs until `exit_code` is set or a signal comes. Its own callbacks belong in `group`."""
+
+    def __init__(self, name: str, stop: Stop) -> None:
+        try:
+            super().__init__(name)
+        except Exception as error:
+            raise KbDeepcError(f"Cannot start a ROS 2 node: {error}") from None
+        self.kind, self.stop = name, stop
+        self.full_name = f"{self.get_namespace().rstrip('/')}/{self.get_name()}"
+        self.group = MutuallyExclusiveCallbackGroup()
+        self.exit_code: int | None = None
+        self.simulated = False
+        self.values: dict[str, Any] = {}
+
+    def take_parameters(self, options: Options) -> list[Any]:
+        """Check and declare the parameters, and return them as `parse_parameters` does. Raises SettingError."""
+        self.values = option_values(options, self.kind, self.full_name)
+        self.values.pop("start_type_description_service", None)
+        self.simulated = is_true("use_sim_time", self.values.pop("use_sim_time", False))
+        groups = parse_parameters(self.kind, self.values)
+        self.set_parameters([Parameter("use_sim_time", value=self.simulated)])
+        for name, field in declared_fields(self.kind).items():
+            value = next(getattr(group, name) for group in groups if name in group.names())
+            descriptor = ParameterDescriptor(description=field.metadata["description"], dynamic_typing=True)
+            self.declare_parameter(name, _as_parameter(value), descriptor)
+        self.add_on_set_parameters_callback(self._on_set_parameters)
+        return groups
+
+    def _on_set_parameters(self, parameters: list[Parameter]) -> SetParametersResult:
+        changes = {parameter.name: parameter.value for parameter in parameters}
+        try:
+            if changes.pop("use_sim_time", self.simulated) != self.simulated:
+                raise SettingError("use_sim_time cannot change while running. Restart with it.")
+            self.change(changes, parse_parameters(self.kind, self.values | changes))
+        except KbDeepcError as error:
+            self.get_logger().warning(f"Refused a change of parameters: {error}")
+            return SetParametersResult(successful=False, reason=str(error))
+        self.values |= changes
+        self.get_logger().info(f"Changed {', '.join(f'{name} to {brief(value)}' for name, value in changes.items())}.")
+        return SetParametersResult(successful=True)
+
+    def change(self, changes: dict[str, Any], groups: list[Any]) -> None:
+        """Put `changes` into force, or raise KbDeepcError. `groups` are all the parameters after them."""
+        if changes:
+            raise SettingError(f"{next(iter(changes))} cannot change while running. Restart with it.")
+
+    def now(self) -> float:
+        """The node's time in seconds. It follows `use_sim_time`."""
+        return self.get_clock().now().nanoseconds / 1e9
+
+    def every(self, seconds: float, callback: Callable[[], None]) -> Any:
+        """Return a timer on the steady clock, which goes on when simulated time stands still."""
+        return self.create_timer(seconds, callback, self.group, Clock(clock_type=ClockType.STEADY_TIME))
+
+    def finish(self, error: Exception | None) -> None:
+        """Called once at the end, while ROS still works, with the exception that ended the loop, if any."""
+
+
+def flush(publisher: Any, seconds: float) -> None:
+    """Wait, for `seconds` at most, until reliable subscribers have all that was published."""
+    with suppress(Exception):  # not every middleware can tell
+        publisher.wait_for_all_acked(Duration(seconds=seconds))
+
+
+def _as_parameter(value: Any) -> Any:
+    """ROS 2 parameters cannot hold a matrix, or an empty list of known type. Those become text."""
+    if isinstance(value, np.ndarray):
+        return value.tolist() if value.ndim < 2 else json.dumps(value.tolist())
+    return (list(value) or "") if isinstance(value, tuple) else value
+
+
+def spin(node_class: Callable[[Options, Stop], BaseNode], arguments: Sequence[str], stop: Stop) -> int:
+    """Make a node and run it on one thread. Returns its exit code. Raises KbDeepcError for bad input."""
+    rest, options = split_arguments(arguments)
+    try:
+        rclpy.init(args=["kb_deepc", *rest], signal_handler_options=SignalHandlerOptions.NO)
+    except Exception as error:
+        raise KbDeepcError(f"Cannot start ROS 2 with the arguments {' '.join(rest)}: {error}") from None
+    threadpool_limits(1)
+    sys.setswitchinterval(5e-4)  # work on a second thread must not hold up a command
+    try:
+        node = node_class(options, stop)
+        try:
+            return _loop(node, stop)
+        finally:
+            node.destroy_node()
+    finally:
+        rclpy.try_shutdown()
+
+
+def _loop(node: BaseNode, stop: Stop) -> int:
+    executor = SingleThreadedExecutor()
+    executor.add_node(node)
+    node.every(0.1, lambda: None)  # wakes the loop to look at the flags
+    gc.freeze()  # a full collection of all that was imported would take several periods
+    failure: Exception | None = None
+    try:
+        while node.exit_code is None and not stop.requested:
+            executor.spin_once()
+    except KeyboardInterrupt:
+        pass
+    except Exception as error:
+        failure = error
+    node.finish(failure)
+    if isinstance(failure, KbDeepcError):
+        raise failure
+    if failure is not None:
+        node.get_logger().fatal("Stopped by an internal error:\n" + "".join(traceback.format_exception(failure)))
+        return 1
+    return node.exit_code or 0

@@ -1,0 +1,187 @@
+"""Subscriptions and publishers for lists of signals. A type that is not given is taken from the other side."""
+
+import dataclasses
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+
+from kb_deepc.arrays import Array
+from kb_deepc.data.signals import Signal
+from kb_deepc.errors import SettingError, suggest
+from kb_deepc.ros.messages import Form, check_fields, message_type, stamp_of
+from kb_deepc.ros.node import BaseNode, flush
+from kb_deepc.runtime.sampling import by_topic
+
+# A best-effort subscription hears both kinds of publisher, and never waits for a lost message.
+HEAR_ALL = QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT)
+
+
+def resolved(node: BaseNode, signals: Sequence[Signal]) -> list[Signal]:
+    """Return `signals` with absolute topic names, after remapping. Raises SettingError."""
+    try:
+        return [dataclasses.replace(signal, topic=node.resolve_topic_name(signal.topic)) for signal in signals]
+    except Exception:
+        topics = ", ".join(by_topic(signals))
+        raise SettingError(f"Not all of {topics} are valid topic names. Use letters, digits, _ and /.") from None
+
+
+class _Port:
+    def __init__(self, node: BaseNode, signals: Sequence[Signal], types: Sequence[str]) -> None:
+        self._node, self._topics = node, by_topic(resolved(node, signals))
+        self.signals = resolved(node, signals)
+        if len(types) not in (0, 1, len(self._topics)):
+            raise SettingError(f"{len(types)} types are given for {', '.join(self._topics)}. Give one for each topic.")
+        listed = list(types) * len(self._topics) if len(types) == 1 else types
+        self._types = {topic: message_type(name) for topic, name in zip(self._topics, listed, strict=False)}
+        self._written = {signal.topic: original.topic for signal, original in zip(self.signals, signals, strict=True)}
+
+    def _type(self, topic: str, peers: Callable[[str], list[Any]]) -> Any:
+        """The given type, or else the one type that the peers on the topic agree on."""
+        if topic not in self._types and len(names := {peer.topic_type for peer in peers(topic)}) == 1:
+            self._types[topic] = message_type(names.pop())
+        return self._types.get(topic)
+
+    def _signals_on(self, topic: str) -> list[Signal]:
+        return [self.signals[index] for index in self._topics[topic]]
+
+    def _why_alone(self, topic: str, peers: list[Any], role: str, parameter: str) -> str:
+        names = sorted({peer.topic_type for peer in peers})
+        if not names:
+            others = [name for name, _ in self._node.get_topic_names_and_types() if name != topic]
+            hint = suggest(topic, others)
+            return f"{topic} has no {role}. {hint if hint.endswith('?') else 'Check its name and ROS_DOMAIN_ID.'}"
+        if topic not in self._types or all(name.rpartition("/")[2] != self._types[topic].__name__ for name in names):
+            return f"The {role}s of {topic} use {' and '.join(names)}. Set {parameter} to the plant's type."
+        return f"{topic} has a {role}, but nothing gets through. Check that it is running."
+
+
+class Inlet(_Port):
+    """Calls `callback(topic, message, stamp)` for each message on the topics of `signals`, which are absolute."""
+
+    def __init__(
+        self,
+        node: BaseNode,
+        signals: Sequence[Signal],
+        types: Sequence[str],
+        callback: Callable[[str, Any, int], None],
+    ) -> None:
+        super().__init__(node, signals, types)
+        self._callback = callback
+        self._subscriptions: dict[str, Any] = {}
+        self._heard = dict.fromkeys(self._topics, time.monotonic() + 2.0)  # discovery takes a moment
+        self.frame = ""  # of the first topic's messages
+        self.connect()
+
+    def connect(self) -> None:
+        """Subscribe to the topics whose type has become known. Raises DataError if it lacks a signal."""
+        for topic in self._topics:
+            if topic not in self._subscriptions and (
+                kind := self._type(topic, self._node.get_publishers_info_by_topic)
+            ):
+                check_fields(kind, self._signals_on(topic))
+                self._subscriptions[topic] = self._node.create_subscription(
+                    kind, self._written[topic], partial(self._receive, topic), HEAR_ALL, callback_group=self._node.group
+                )
+
+    def _receive(self, topic: str, message: Any) -> None:
+        self._heard[topic] = time.monotonic()
+        if topic == self.signals[0].topic and hasattr(message, "header"):
+            self.frame = message.header.frame_id
+        self._callback(topic, message, stamp_of(message))
+
+    def silence(self, seconds: float) -> str:
+        """Return a sentence on each topic that has been silent for `seconds` of wall time."""
+        peers = self._node.get_publishers_info_by_topic
+        return " ".join(
+            f"No messages on {topic}. {self._why_alone(topic, peers(topic), 'publisher', 'state_type')}"
+            for topic, heard in self._heard.items()
+            if time.monotonic() - heard > seconds
+        )
+
+    def close(self) -> None:
+        """Unsubscribe."""
+        while self._subscriptions:
+            self._node.destroy_subscription(self._subscriptions.popitem()[1])
+
+
+class Outlet(_Port):
+    """Publishes a value for each of `signals`, reliably. With a `depth` of 1, a lost message is never sent late."""
+
+    def __init__(
+        self, node: BaseNode, signals: Sequence[Signal], types: Sequence[str], frame: str = "", depth: int = 1
+    ) -> None:
+        super().__init__(node, signals, types)
+        self._frame, self._depth = frame, depth
+        self._publishers: dict[str, tuple[Any, Form]] = {}
+        self._listeners: list[Any] = []
+        self._quiet_since = 0.0
+        self.contested = False  # whether `is_free` has heard a command
+        self.connect()
+
+    def connect(self) -> bool:
+        """Advertise the topics whose type has become known, and return whether that is all of them."""
+        for topic in self._topics:
+            if topic not in self._publishers and (
+                kind := self._type(topic, self._node.get_subscriptions_info_by_topic)
+            ):
+                form = Form(kind, self._signals_on(topic), self._frame)
+                self._publishers[topic] = self._node.create_publisher(kind, self._written[topic], self._depth), form
+        return len(self._publishers) == len(self._topics)
+
+    def unheard(self) -> str:
+        """Return a sentence on each topic that has no subscriber."""
+        peers = self._node.get_subscriptions_info_by_topic
+        return " ".join(
+            self._why_alone(topic, peers(topic), "subscriber", "command_type")
+            + ("" if topic in self._publishers else " Set command_type to publish all the same.")
+            for topic in self._topics
+            if topic not in self._publishers or not self._publishers[topic][0].get_subscription_count()
+        )
+
+    def is_free(self, quiet: float) -> bool:
+        """Whether the topics have no other publisher, or none that has sent anything for `quiet` seconds.
+
+        Poll it before the first command. A publisher may be idle, or left over from a killed process.
+        """
+        if not self._listeners:
+            if all(self._node.count_publishers(topic) <= 1 for topic in self._topics):
+                return True
+            self._note_command(None)
+            self._listeners = [
+                self._node.create_subscription(
+                    kind, self._written[topic], self._note_command, HEAR_ALL, callback_group=self._node.group, raw=True
+                )
+                for topic, kind in self._types.items()
+            ]
+        if time.monotonic() - self._quiet_since < quiet and any(
+            self._node.count_publishers(topic) > 1 for topic in self._topics
+        ):
+            return False
+        self._stop_listening()
+        return True
+
+    def _note_command(self, message: bytes | None) -> None:
+        self._quiet_since, self.contested = time.monotonic(), message is not None
+
+    def _stop_listening(self) -> None:
+        while self._listeners:
+            self._node.destroy_subscription(self._listeners.pop())
+
+    def send(self, values: Array, stamp: int) -> None:
+        """Publish `values`, with `stamp` in nanoseconds."""
+        for topic, (publisher, form) in self._publishers.items():
+            publisher.publish(form.filled(values[self._topics[topic]].tolist(), stamp))
+
+    def flush(self) -> None:
+        """Wait, for half a second at most, until reliable subscribers have the last message."""
+        for publisher, _ in self._publishers.values():
+            flush(publisher, 0.5)
+
+    def close(self) -> None:
+        """Stop advertising."""
+        self._stop_listening()
+        while self._publishers:
+            self._node.destroy_publisher(self._publishers.popitem()[1][0])

@@ -1,0 +1,75 @@
+"""A small recorder on the `rosbags` library, for where `ros2 bag record` is not installed."""
+
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from rosbags.rosbag2 import StoragePlugin, Writer, WriterError
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+
+from kb_deepc.errors import KbDeepcError
+from kb_deepc.ros.main import Stop
+from kb_deepc.ros.messages import message_type
+from kb_deepc.ros.node import BaseNode, Options
+
+
+class BagRecorder(BaseNode):
+    """Records the topics given as `-p topic:=NAME` into the new folder `-p bag:=PATH`, until it is stopped."""
+
+    def __init__(self, options: Options, stop: Stop) -> None:
+        super().__init__("bag_recorder", stop)
+        given = [value.partition(":=") for _, value in options]
+        self._waiting = {value for name, _, value in given if name == "topic"}
+        self._path = Path(next(value for name, _, value in given if name == "bag"))
+        self._store = get_typestore(Stores.LATEST)
+        try:
+            self._writer = Writer(self._path, version=8, storage_plugin=StoragePlugin.MCAP)
+            self._writer.open()
+        except (WriterError, OSError) as error:
+            raise KbDeepcError(f"Cannot record to {self._path}: {error} Name a new folder.") from None
+        self.every(0.05, self._connect)
+
+    def _connect(self) -> None:
+        for topic in list(self._waiting):
+            if not (peers := self.get_publishers_info_by_topic(topic)):
+                continue
+            self._waiting.remove(topic)
+            name, qos = peers[0].topic_type, QoSProfile(depth=2000)
+            try:
+                self._define(name)
+                kind, connection = message_type(name), self._writer.add_connection(topic, name, typestore=self._store)
+            except (KbDeepcError, OSError, LookupError) as error:
+                self.get_logger().warning(f"Cannot record {topic}, of the type {name}: {error}")
+                continue
+            if any(peer.qos_profile.reliability == ReliabilityPolicy.BEST_EFFORT for peer in peers):
+                qos.reliability = ReliabilityPolicy.BEST_EFFORT
+            if all(peer.qos_profile.durability == DurabilityPolicy.TRANSIENT_LOCAL for peer in peers):
+                qos.durability = DurabilityPolicy.TRANSIENT_LOCAL
+            self.create_subscription(kind, topic, partial(self._write, connection), qos, raw=True)
+
+    def _define(self, name: str) -> None:
+        """Teach the store a type that is not standard, and those inside it, from the installed definitions."""
+        if name in self._store.fielddefs:
+            return
+        from ament_index_python.packages import get_package_share_directory
+
+        package, _, base = name.split("/")
+        definition = Path(get_package_share_directory(package), "msg", f"{base}.msg").read_text()
+        self._store.register(get_types_from_msg(definition, name))
+        for slot in message_type(name).SLOT_TYPES:
+            inner = getattr(slot, "value_type", slot)
+            if hasattr(inner, "namespaces"):
+                self._define("/".join([*inner.namespaces, inner.name]))
+
+    def _write(self, connection: Any, raw: bytes) -> None:
+        self._writer.write(connection, time.time_ns(), raw)
+
+    def finish(self, error: Exception | None) -> None:
+        """Write what is still queued, and close the bag."""
+        deadline = time.monotonic() + 0.5
+        while error is None and self.executor and time.monotonic() < deadline:
+            self.executor.spin_once(timeout_sec=0.05)
+        self._writer.close()
+        self.get_logger().info(f"Recorded {self._path}.")

@@ -1,0 +1,88 @@
+"""Calling a plant's reset service, and serving requests without holding up the control loop."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from rclpy.task import Future
+from std_srvs.srv import Empty, Trigger
+
+from kb_deepc.errors import KbDeepcError, SettingError
+from kb_deepc.ros.node import BaseNode
+from kb_deepc.runtime.worker import Worker
+
+ANSWER_WITHIN = 10.0  # wall seconds
+
+
+class Caller:
+    """A client of a Trigger or Empty service, whichever is offered under `name`. Raises SettingError."""
+
+    def __init__(self, node: BaseNode, name: str) -> None:
+        try:
+            self._node, self._written, self.name = node, name, node.resolve_service_name(name)
+        except Exception:
+            raise SettingError(f"'{name}' is not a valid service name. Use letters, digits, _ and /.") from None
+        self._client: Any = None
+        self._call: tuple[Any, float] | None = None
+        self.was_called = False
+
+    def is_listed(self) -> bool:
+        """Whether the service has been discovered."""
+        if self._client is None:
+            types = dict(self._node.get_service_names_and_types()).get(self.name, [])
+            for kind in (Trigger, Empty):
+                if f"std_srvs/srv/{kind.__name__}" in types:
+                    self._client = self._node.create_client(kind, self._written, callback_group=self._node.group)
+        return self._client is not None
+
+    def is_offered(self) -> bool:
+        """Whether the service can be called now."""
+        return self.is_listed() and bool(self._client.service_is_ready())
+
+    def call(self) -> None:
+        """Send a request. Poll `is_done` for the answer."""
+        self.was_called = True
+        self._call = self._client.call_async(self._client.srv_type.Request()), time.monotonic()
+
+    def is_done(self) -> bool:
+        """True, once, when the last call has succeeded. Raises KbDeepcError if it failed or got no answer."""
+        if self._call is None:
+            return False
+        future, sent = self._call
+        if not future.done():
+            if time.monotonic() - sent > ANSWER_WITHIN:
+                raise KbDeepcError(f"The service {self.name} did not answer. Check that the plant is running.")
+            return False
+        self._call = None
+        if not getattr(future.result(), "success", True):
+            raise KbDeepcError(f"The service {self.name} failed: {future.result().message or 'it gave no reason'}.")
+        return True
+
+
+def serve_on_worker(node: BaseNode, service: Any, worker: Worker) -> None:
+    """Move the callback of one of the node's services to `worker`. The node's own callbacks go on meanwhile."""
+    callback: Callable[[Any, Any], Any] = service.callback
+
+    async def serve(request: Any, response: Any) -> Any:
+        executor: Any = node.executor
+        done: Any = Future(executor=executor)
+        job = worker.submit(lambda: callback(request, response))
+        job.add_done_callback(lambda _: (done.set_result(True), executor.wake()))
+        await done
+        return job.result()
+
+    service.callback = serve
+
+
+def refuse_bad_transitions(service: Any) -> None:
+    """Make `change_state` answer an impossible transition with a failure. Up to Jazzy it would end the node."""
+    callback: Callable[[Any, Any], Any] = service.callback
+
+    def serve(request: Any, response: Any) -> Any:
+        try:
+            return callback(request, response)
+        except RuntimeError:  # the base of rclpy's RCLError
+            response.success = False
+            return response
+
+    service.callback = serve

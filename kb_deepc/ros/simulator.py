@@ -1,0 +1,124 @@
+"""The node `plant_simulator`."""
+
+import time
+from functools import partial
+from typing import Any
+
+import numpy as np
+from rosgraph_msgs.msg import Clock
+from std_srvs.srv import Trigger
+
+from kb_deepc.data.signals import MissingElementError, Signal
+from kb_deepc.errors import SettingError
+from kb_deepc.ros.main import Stop
+from kb_deepc.ros.messages import JOINT_STATE, as_time
+from kb_deepc.ros.node import BaseNode, Options
+from kb_deepc.ros.ports import Inlet, Outlet
+from kb_deepc.runtime.sampling import by_topic
+from kb_deepc.runtime.simulation import Simulation
+
+REPEAT_AFTER = 0.3  # wall seconds for which a lockstep state may go unanswered
+MOST_CAUGHT_UP = 250  # periods
+
+
+class PlantSimulator(BaseNode):
+    """Publishes a simulated plant's state in each period, stamped on an exact grid of time."""
+
+    def __init__(self, options: Options, stop: Stop) -> None:
+        super().__init__("plant_simulator", stop)
+        parameters, topics = self.take_parameters(options)
+        self._lockstep, self._simulation = parameters.lockstep, Simulation(parameters)
+        plant, dt = self._simulation.plant, self._simulation.dt
+        states, inputs = topics.state_signals(list(plant.state_names)), topics.input_signals(list(plant.input_names))
+        self._states = Outlet(self, states, topics.state_type or [JOINT_STATE], topics.state_frame, depth=10)
+        names = topics.signal_names()[1] or plant.input_names
+        self._applied = Outlet(
+            self, [Signal("applied", (("effort", name),)) for name in names], [JOINT_STATE], depth=10
+        )
+        self._commands = Inlet(self, inputs, topics.command_type or [JOINT_STATE], self._on_command)
+        self._indices = by_topic(self._commands.signals)
+        self.create_service(Trigger, "reset", partial(self._on_reset, False))
+        self.create_service(Trigger, "randomize", partial(self._on_reset, True))
+
+        self._period = round(dt * 1e9)
+        self._stamp = 10**9 if self._lockstep else self.get_clock().now().nanoseconds  # 0 would mean "no stamp"
+        self._reset_at = self._stamp
+        self._fresh = True  # the state has been set, and not yet published
+        self._published = 0.0
+        self._measured = self._simulation.simulator.state
+        if self._lockstep:
+            self._clock_publisher = self.create_publisher(Clock, "/clock", 10)
+            self._publish()
+            self.every(REPEAT_AFTER / 3, self._repeat)
+        else:
+            self.create_timer(dt, self._tick, self.group)
+        pace = "in lockstep" if self._lockstep else f"at {1 / dt:g} Hz"
+        self.get_logger().info(f"Simulating {plant.name} {pace}, from {self._measured.tolist()}.")
+
+    def change(self, changes: dict[str, Any], groups: list[Any]) -> None:
+        """Take a new `disturbance`."""
+        if changes.keys() - {"disturbance"}:
+            raise SettingError("Only disturbance can change while running. Restart with the others.")
+        self._simulation.load(groups[0].disturbance)
+
+    def _on_command(self, topic: str, message: Any, stamp: int) -> None:
+        indices = self._indices[topic]
+        try:
+            values = [self._commands.signals[index].read(message) for index in indices]
+        except MissingElementError as error:
+            self.get_logger().warning(f"Ignored a command. {error}", throttle_duration_sec=2.0)
+            return
+        if 0 < stamp < (self._stamp if self._lockstep else self._reset_at):
+            return  # it answers a state that is gone
+        now = self._stamp + self._period if self._lockstep else self.get_clock().now().nanoseconds
+        issued = min(stamp, now) if stamp and not self._lockstep else now
+        if not self._simulation.command(indices, values, issued / 1e9):
+            self.get_logger().warning("Ignored a command that is not finite.", throttle_duration_sec=2.0)
+        elif self._lockstep and topic == self._commands.signals[-1].topic:
+            self._advance()
+            self._publish()
+
+    def _on_reset(self, randomize: bool, request: Any, response: Any) -> Any:
+        self._simulation.reset(randomize)
+        self._reset_at, self._fresh = self._stamp + self._period, True
+        if self._lockstep:
+            self._advance()
+            self._publish()
+        response.success, response.message = True, f"The state is {self._simulation.simulator.state.tolist()}."
+        return response
+
+    def _tick(self) -> None:
+        now = self.get_clock().now().nanoseconds
+        due = (now - self._stamp + self._period // 10) // self._period
+        if not 0 <= due <= MOST_CAUGHT_UP:  # the clock was set
+            self._stamp = self._reset_at = now - self._period
+            due = 1
+        if self._fresh:
+            self._stamp += (due - 1) * self._period
+            due = 1
+        for _ in range(due):  # a plant does not wait for a busy computer
+            self._advance()
+        if due:
+            self._publish()
+
+    def _advance(self) -> None:
+        self._stamp += self._period
+        if not self._fresh:
+            self._simulation.advance(self._stamp / 1e9)
+
+    def _publish(self) -> None:
+        self._fresh, self._measured = False, self._simulation.simulator.measure()
+        if not np.isfinite(self._measured).all():
+            self.get_logger().error("The plant has diverged. Call the service reset.", throttle_duration_sec=5.0)
+        self._send()
+
+    def _repeat(self) -> None:
+        if time.monotonic() - self._published > REPEAT_AFTER:
+            self._send()
+
+    def _send(self) -> None:
+        if self._lockstep:
+            self._clock_publisher.publish(Clock(clock=as_time(self._stamp)))
+        self._applied.send(self._simulation.applied, self._stamp)
+        self._states.send(self._measured, self._stamp)
+        self._published = time.monotonic()

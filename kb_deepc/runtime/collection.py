@@ -1,0 +1,176 @@
+"""The course of a data collection: what to send, when to reset the plant, and when to stop."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kb_deepc.arrays import Array
+from kb_deepc.data.dataset import Dataset
+from kb_deepc.declaration import per_component
+from kb_deepc.errors import SettingError
+from kb_deepc.prediction.excitation import excitation
+from kb_deepc.runtime.fence import Fence
+from kb_deepc.runtime.pairing import Episodes
+from kb_deepc.runtime.parameters import CollectorParameters, Safety, bounds
+from kb_deepc.runtime.sampling import Sample
+from kb_deepc.runtime.stimulus import stimulus
+from kb_deepc.settings import Settings
+
+SETTLING = 2  # samples skipped after a reset that the plant does not mark, since they may be from before it
+
+
+class Action(NamedTuple):
+    """What to do about a sample: send `u`, if any, then reset the plant or call `Collection.test`."""
+
+    u: Array | None
+    reset: bool = False
+    test: bool = False
+
+
+class Outcome(NamedTuple):
+    """Why a collection ended."""
+
+    exciting: bool
+    sentence: str
+
+
+def round_period(measured: float) -> float:
+    """Return the period of a whole number of hertz, if one lies within 2%, and else three digits of `measured`."""
+    hertz = round(1 / measured)
+    return round(1 / hertz, 9) if abs(hertz * measured - 1) < 0.02 else float(f"{measured:.3g}")
+
+
+class Collection:
+    """Collects episodes until they are persistently exciting or a limit is reached; then `outcome` is set.
+
+    Raises SettingError if the parameters do not suit the signals.
+    """
+
+    def __init__(
+        self,
+        parameters: CollectorParameters,
+        safety: Safety,
+        settings: Settings,
+        names: tuple[list[str], list[str]],
+    ) -> None:
+        self._parameters, self._settings, self._names = parameters, settings, names
+        nx, nu = map(len, names)
+        self._listening = parameters.mode == "listen"
+        self.can_reset = False
+        self._x_bounds, self._u_bounds = bounds(settings, "x", nx), bounds(settings, "u", nu)
+        self._du_max = per_component("du_max", settings.du_max, nu, "inputs")
+        self.safe = self._sent = safety.safe(*self._u_bounds)
+        self._center, self._amplitude = self._span(nu)
+        excitation(Dataset([(np.zeros((2, nx)), np.zeros((1, nu)))], 1.0, *names), settings)  # a bad lifting fails now
+        self._stimulus = stimulus(parameters.excitation, nu, parameters.hold, parameters.seed)
+        self._fence: Fence | None = None
+        self.episodes = Episodes()
+        self.kept = False  # whether the last sample completed a transition
+        self._limit = 5 * parameters.samples if parameters.max_samples == "auto" else parameters.max_samples
+        self.target = min(parameters.samples, self._limit)
+        self.outcome: Outcome | None = None
+        self._periods = 0
+        self._since_reset = parameters.episode_steps
+        self._resetting = False
+        self._settling: int | None = None
+
+    def _span(self, nu: int) -> tuple[Array, Array]:
+        lower, upper = self._u_bounds
+        if self._listening:
+            return self.safe, np.zeros(nu)
+        if not np.isfinite(upper - lower).all():
+            raise SettingError("The collector needs finite u_min and u_max. Set them to what the plant may safely get.")
+        if self._parameters.amplitude is not None:
+            return self.safe, per_component("amplitude", self._parameters.amplitude, nu, "inputs")
+        if self._parameters.mode == "add":
+            raise SettingError("mode 'add' needs an amplitude: the size of what is added to each input.")
+        return (lower + upper) / 2, (upper - lower) / 2
+
+    def answer(self, sample: Sample, held: Array | None, base: Array | None = None) -> Action:
+        """Take a sample that followed the input `held`, if that is known. `base` is the command to add to."""
+        self.kept = False
+        if self._resetting and not self._is_after_reset(sample):
+            return self._act(self.safe)
+        previous = self.episodes.last
+        held = held if sample.applied is None else sample.applied
+        self.kept = self.episodes.add(sample, held)
+        if self._fence and previous and self.kept and held is not None:
+            self._fence.learn(previous.state, held, sample.state)
+        self._periods += 1
+        crossed = "" if self._listening else self._crossing(sample.state)
+        if crossed and not self.can_reset:
+            self.outcome = Outcome(False, crossed)
+            return self._act(self.safe)
+        if self.episodes.samples >= self.target or self._periods > self._limit:
+            return self._act(self.safe, test=True)
+        if self.can_reset and (crossed or self._since_reset >= self._parameters.episode_steps):
+            self._resetting, self._settling, self._since_reset = True, None, 0
+            self.interrupt()
+            return Action(self.safe if crossed else None, reset=True)
+        self._since_reset += 1
+        return self._act(self._excite(sample.state, base))
+
+    def reset_done(self) -> None:
+        """Note that the plant has confirmed the reset."""
+        self._settling = SETTLING
+
+    def interrupt(self) -> None:
+        """Note that the plant is not getting the excitation: the episode ends."""
+        self.episodes.cut()
+        self._sent = self.safe
+        if self._fence:
+            self._fence.forget_motion()
+
+    def test(self, dt: float) -> str:
+        """Test the Hankel matrices, and set `outcome` or a higher `target`. Returns the finding."""
+        data = self.dataset(dt)
+        if data is None:
+            self.outcome = Outcome(False, "No two states in a row had a known input between them.")
+            return self.outcome.sentence
+        found = excitation(data, self._settings)
+        if found.exciting and data.samples >= min(self._parameters.samples, self._limit) / 2:
+            self.outcome = Outcome(True, found.summary())
+        elif self._periods > self._limit:
+            reached = f"Reached max_samples ({self._limit} periods) with {data.samples} transitions."
+            self.outcome = Outcome(False, f"{reached} {found.summary()}")
+        else:
+            self.target = data.samples + max(found.missing, data.samples // 4, 1)
+        if not self._listening:
+            self.interrupt()
+        return str(found.summary())
+
+    def dataset(self, dt: float) -> Dataset | None:
+        """Return what has been collected, if anything."""
+        return Dataset(self.episodes.episodes, dt, *self._names) if self.episodes.samples else None
+
+    def _act(self, u: Array, test: bool = False) -> Action:
+        self._sent = u
+        return Action(None if self._listening else u, test=test)
+
+    def _is_after_reset(self, sample: Sample) -> bool:
+        marked = sample.applied is not None and bool(np.isnan(sample.applied).any())
+        if marked or self._settling == 0:
+            self._resetting = False
+        elif self._settling is not None:
+            self._settling -= 1
+        return not self._resetting
+
+    def _crossing(self, state: Array) -> str:
+        for name, value, lower, upper in zip(self._names[0], state, *self._x_bounds, strict=True):
+            if not lower <= value <= upper:
+                return (
+                    f"Stopped because {name} = {value:.4g} crossed its limits, {lower:g} to {upper:g}. "
+                    "Start further inside them, or lower amplitude or hold."
+                )
+        return ""
+
+    def _excite(self, state: Array, base: Array | None) -> Array:
+        center = base if self._parameters.mode == "add" else self._center
+        if center is None or self._listening:
+            return self.safe
+        u = np.clip(center + self._amplitude * next(self._stimulus), *self._u_bounds)
+        if self._fence is None and np.isfinite(self._x_bounds).any():
+            self._fence = Fence(*self._x_bounds, *self._u_bounds, self.safe, state)
+        if self._fence:
+            u = self._fence.admit(state, u)
+        return np.clip(np.clip(u, self._sent - self._du_max, self._sent + self._du_max), *self._u_bounds)

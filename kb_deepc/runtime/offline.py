@@ -1,0 +1,84 @@
+"""The three nodes' loop in one process. It gives what the nodes give in lockstep."""
+
+import dataclasses
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kb_deepc.data.dataset import Dataset
+from kb_deepc.errors import DataError, SettingError
+from kb_deepc.runtime.collection import Collection
+from kb_deepc.runtime.faults import Faults
+from kb_deepc.runtime.monitor import Monitor
+from kb_deepc.runtime.references import References
+from kb_deepc.runtime.run_log import RunLog, RunLogWriter, read_run_log
+from kb_deepc.runtime.sampling import Sample
+from kb_deepc.runtime.scenario import COLLECTOR, CONTROLLER, SIMULATOR, Scenario
+from kb_deepc.runtime.simulation import Simulation
+from kb_deepc.runtime.supervisor import Supervisor, Tuning
+from kb_deepc.runtime.worker import Worker
+
+
+def collect(scenario: Scenario) -> Dataset:
+    """Return the dataset that the scenario's collector would save. Raises KbDeepcError if it would fail."""
+    simulation = Simulation(scenario.parameters(SIMULATOR)[0])
+    own, topics, safety, settings = scenario.parameters(COLLECTOR)
+    if own.mode != "excite":
+        raise SettingError(f"mode '{own.mode}' needs someone else's commands, which a simulation lacks. Use 'excite'.")
+    plant, (states, inputs) = simulation.plant, topics.signal_names()
+    names = states or list(plant.state_names), inputs or list(plant.input_names)
+    topics.state_signals(list(plant.state_names))
+    topics.input_signals(list(plant.input_names))
+    collection = Collection(own, safety, settings, names)
+    collection.can_reset = own.reset_service not in ("", "none")
+    while collection.outcome is None:
+        state = simulation.simulator.measure()
+        if not np.isfinite(state).all():
+            raise DataError("The plant diverged while it was excited. Lower episode_steps, or set x_min and x_max.")
+        action = collection.answer(Sample(state, 0.0, 0.0, applied=simulation.applied), None)
+        if action.reset:
+            simulation.reset(randomize=own.reset_service != "reset")
+        elif action.u is not None:
+            _apply(simulation, action.u)
+        if action.test:
+            collection.test(simulation.dt)
+    data = collection.dataset(simulation.dt)
+    if data is None or not collection.outcome.exciting:
+        raise DataError(collection.outcome.sentence)
+    return data
+
+
+def control(
+    scenario: Scenario, data: Dataset, controller: Any, steps: int, log: Path, on_step: Callable[[], object]
+) -> RunLog:
+    """Run `steps` periods, or until the plant diverges, and write `log`. The result holds the true states."""
+    simulation = Simulation(scenario.parameters(SIMULATOR)[0])
+    own, topics, safety, settings = scenario.parameters(CONTROLLER)
+    plant, now = simulation.plant, 0.0
+    if (data.nx, data.nu, round(data.dt, 6)) != (len(plant.state_names), len(plant.input_names), simulation.dt):
+        raise DataError(f"{data} is not from the plant {plant.name}. Leave out the dataset to collect one.")
+    faults = Faults(lambda: now)
+    references = References(data.state_names, topics.state_signals(data.state_names), settings.frame, own)
+    tuning = Tuning.of(controller, own, safety, simulated=True)
+    supervisor = Supervisor(tuning, references, Monitor(data, controller, faults), faults, Worker())
+    writer, truth = RunLogWriter(log, controller), []
+    for step in range(steps):
+        now, state = step * data.dt, simulation.simulator.measure()
+        if not np.isfinite(state).all():
+            break
+        truth.append(simulation.simulator.state)
+        command = supervisor.answer(Sample(state, now, now))
+        _apply(simulation, command.u)
+        writer.command(now, command, controller)
+        for fault in faults.take_new():
+            writer.fault(now, *fault)
+        on_step()
+    writer.close()
+    return dataclasses.replace(read_run_log(log), states=np.array(truth))
+
+
+def _apply(simulation: Simulation, u: Any) -> None:
+    simulation.command(list(range(len(u))), u, 0.0)
+    simulation.advance(0.0)

@@ -1,0 +1,248 @@
+"""The parameters of the three nodes, each declared once."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kb_deepc.arrays import Array
+from kb_deepc.data.signals import Signal, short_names
+from kb_deepc.declaration import (
+    Declared,
+    auto_or,
+    choice,
+    flag,
+    integer,
+    number,
+    numbers,
+    per_component,
+    setting,
+    text,
+    texts,
+)
+from kb_deepc.errors import SettingError, brief, suggest
+from kb_deepc.settings import Settings
+
+_SECONDS = number(maximum=1e6, positive=True)
+_SEED = integer(0, 2**32 - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Topics(Declared):
+    """Where the states and inputs are in the plant's messages."""
+
+    states: tuple[str, ...] = setting(
+        (), texts(), "One `TOPIC:FIELD` for each state. Not set: `state:position[NAME]` for each state's name."
+    )
+    inputs: tuple[str, ...] = setting(
+        (), texts(), "One `TOPIC:FIELD` for each input. Not set: `command:effort[NAME]` for each input's name."
+    )
+    state_type: tuple[str, ...] = setting(
+        (), texts(), "Message type of each state topic, such as `nav_msgs/Odometry`. Not set: the publisher's."
+    )
+    command_type: tuple[str, ...] = setting(
+        (), texts(), "Message type of each input topic, such as `geometry_msgs/Twist`. Not set: the subscriber's."
+    )
+    state_frame: str = setting("", text(), "`frame_id` of the simulator's states.")
+    command_frame: str = setting("", text(), "`frame_id` of commands that have a header.")
+
+    def state_signals(self, names: list[str]) -> list[Signal]:
+        """Return the signals of the states called `names`. Raises SettingError if their numbers differ."""
+        return _signals("states", self.states, names, "state", "position")
+
+    def input_signals(self, names: list[str]) -> list[Signal]:
+        """Return the signals of the inputs called `names`. Raises SettingError if their numbers differ."""
+        return _signals("inputs", self.inputs, names, "command", "effort")
+
+    def signal_names(self) -> tuple[list[str], list[str]]:
+        """Return the names that `states` and `inputs` give to a dataset's signals."""
+        names = short_names([Signal.parse(signal) for signal in (*self.states, *self.inputs)])
+        return names[: len(self.states)], names[len(self.states) :]
+
+
+def _signals(what: str, given: tuple[str, ...], names: list[str], topic: str, field: str) -> list[Signal]:
+    if not given:
+        return [Signal(topic, ((field, name),), name) for name in names]
+    signals = [Signal.parse(signal) for signal in given]
+    if len(signals) != len(names):
+        raise SettingError(
+            f"{what} lists {len(signals)} signals, but {len(names)} are needed: {', '.join(names)}. "
+            "Give one for each, in that order."
+        )
+    if len({str(signal) for signal in signals}) < len(signals):
+        raise SettingError(f"{what} lists one signal twice. Give each a field of its own.")
+    return signals
+
+
+@dataclass(frozen=True, eq=False)
+class Safety(Declared):
+    """What the collector and the controller do when the state fails them."""
+
+    safe_input: Array | None = setting(
+        None, numbers(), "The input sent when there is no better one. Not set: 0, or the bound nearest to it."
+    )
+    state_timeout: Any = setting(
+        "auto",
+        auto_or(_SECONDS),
+        "Seconds without a usable state before `safe_input`, and the age at which a state is stale. "
+        "`auto` is 0.1, or 5 periods where that is longer.",
+    )
+    use_stamps: bool = setting(
+        True, flag(), "Time states by their headers. Set it to false if the plant's clock is not synchronised."
+    )
+
+    def timeout(self, dt: float) -> float:
+        """Return `state_timeout` in seconds. Raises SettingError if it would expire between two states."""
+        if self.state_timeout == "auto":
+            return max(0.1, 5 * dt)
+        if self.state_timeout <= dt:
+            raise SettingError(f"state_timeout is {self.state_timeout:g} s. Make it longer than the period, {dt:g} s.")
+        return float(self.state_timeout)
+
+    def safe(self, u_min: Array, u_max: Array) -> Array:
+        """Return `safe_input`, (nu,). Raises SettingError if it lies outside the bounds."""
+        if self.safe_input is None:
+            return np.clip(0.0, u_min, u_max)
+        safe = per_component("safe_input", self.safe_input, len(u_min), "inputs")
+        if (safe < u_min).any() or (safe > u_max).any():
+            raise SettingError(
+                f"safe_input {safe.tolist()} lies outside u_min {u_min.tolist()} and u_max {u_max.tolist()}. "
+                "Move it inside them, or widen them."
+            )
+        return safe
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatorParameters(Declared):
+    """Parameters of `plant_simulator` alone."""
+
+    plant: str = setting("vdp", text(), "`vdp`, `exact_kbr`, `inexact_kbr`, `unicycle` or `arm`.")
+    start: Array | None = setting(None, numbers(), "The state at the start and after `reset`. Not set: the plant's.")
+    dt: Any = setting("auto", auto_or(number(1e-3, 10)), "Seconds between states. `auto` is 0.02.")
+    noise: Array = setting(0.0, numbers(minimum=0), "Standard deviation of the measurement noise on each state.")
+    disturbance: Array = setting(0.0, numbers(), "A constant load added to each input. Can be changed while it runs.")
+    command_timeout: Any = setting(
+        "auto", auto_or(_SECONDS), "Age at which a command is dropped for 0. `auto` is 0.1 s, or 5 periods if longer."
+    )
+    wait_for_command: bool = setting(False, flag(), "Hold still, at the start and after a reset, until commanded.")
+    lockstep: bool = setting(
+        False, flag(), "Step once for each command and publish `/clock`. The other nodes need `use_sim_time`."
+    )
+    seed: int = setting(0, _SEED, "Seed of the noise and the random starts.")
+
+
+@dataclass(frozen=True, eq=False)
+class CollectorParameters(Declared):
+    """Parameters of `data_collector` alone."""
+
+    dataset: str = setting("dataset.npz", text(), "The file to write. One that exists is kept under a numbered name.")
+    dt: Any = setting("auto", auto_or(number(1e-4, 1e4)), "The dataset's period in seconds. `auto` measures it.")
+    mode: str = setting(
+        "excite",
+        choice("excite", "add", "listen"),
+        "`excite` commands the plant, `add` adds to `base_inputs`, and `listen` records someone else's commands.",
+    )
+    excitation: str = setting("uniform", choice("uniform", "prbs", "multisine"), "The signal that excites the plant.")
+    hold: int = setting(1, integer(1, 10_000), "Periods for which a value lasts. Raise it for slow plants.")
+    amplitude: Array | None = setting(
+        None,
+        numbers(minimum=0),
+        "Size of the excitation about `safe_input` or `base_inputs`. Not set: it fills the input bounds.",
+    )
+    base_inputs: tuple[str, ...] = setting((), texts(), "For `add`: one `TOPIC:FIELD` for each input.")
+    command_timeout: Any = setting(
+        "auto",
+        auto_or(_SECONDS),
+        "For `add` and `listen`: how long someone else's command holds. `auto` is 0.5 s, or 5 periods if longer.",
+    )
+    applied_inputs: tuple[str, ...] = setting(
+        (),
+        texts(),
+        "Where the plant reports the input that led to each state. Not set: the topic `applied`, if it is published.",
+    )
+    samples: int = setting(2000, integer(1, 10**6), "Transitions to collect before the first test of excitation.")
+    max_samples: Any = setting(
+        "auto", auto_or(integer(1, 5 * 10**6)), "Periods after which it gives up. `auto` is 5 times `samples`."
+    )
+    reset_service: str = setting(
+        "auto",
+        text(),
+        "A Trigger or Empty service that begins each episode, or `none`. `auto` is `randomize`, if it is offered.",
+    )
+    episode_steps: int = setting(50, integer(1, 10**6), "Periods between calls of `reset_service`.")
+    home_service: str = setting("", text(), "A Trigger or Empty service that is called once the data is complete.")
+    seed: int = setting(0, _SEED, "Seed of the excitation.")
+
+
+@dataclass(frozen=True, eq=False)
+class ControllerParameters(Declared):
+    """Parameters of `deepc_controller` alone."""
+
+    dataset: str = setting("", text(), "A dataset file, or a bag that holds `states` and `inputs`.")
+    dt: Any = setting(
+        "auto", auto_or(number(1e-4, 1e4)), "The period at which a bag is imported. A dataset must agree with it."
+    )
+    autostart: bool = setting(True, flag(), "Configure and activate without a lifecycle manager.")
+    wait_for_dataset: bool = setting(False, flag(), "With `autostart`: wait for the file to appear.")
+    solve_timeout: Any = setting(
+        "auto",
+        auto_or(_SECONDS),
+        "Wall-clock seconds after which a solve is late. `auto` is 0.8 periods, or 10 s with `use_sim_time`.",
+    )
+    fallback_time: Any = setting(
+        "auto",
+        auto_or(number(0)),
+        "Seconds for which the last plan stands in for failed or late solves. `auto` is `state_timeout`.",
+    )
+    setpoint: Array | None = setting(
+        None, numbers(), "The reference until one is published. Not set: 0, or the first pose if `frame` is `planar`."
+    )
+    wave_amplitude: Array = setting(0.0, numbers(), "Amplitude of a sine added to each state of `setpoint`.")
+    wave_period: Array = setting(10.0, numbers(minimum=1e-3), "Period of each of those sines, in seconds.")
+    path_speed: float = setting(0.2, number(positive=True), "Speed along a `path` whose poses carry no times.")
+    run_log: str = setting("", text(), "A file that gets one line for each command, for `kb-deepc report`.")
+
+
+# The settings that decide what counts as exciting data, and the bounds that hold while it is collected.
+COLLECTOR_SETTINGS = (
+    *("method", "formulation", "lifting", "horizon", "past", "frame"),
+    *("u_min", "u_max", "du_max", "x_min", "x_max"),
+)
+GROUPS: dict[str, tuple[type[Declared], ...]] = {
+    "plant_simulator": (SimulatorParameters, Topics),
+    "data_collector": (CollectorParameters, Topics, Safety, Settings),
+    "deepc_controller": (ControllerParameters, Topics, Safety, Settings),
+}
+
+
+def declared_fields(node: str) -> dict[str, dataclasses.Field[Any]]:
+    """Return the declaration of each parameter that the executable `node` takes."""
+    return {
+        field.name: field
+        for group in GROUPS[node]
+        for field in dataclasses.fields(group)
+        if node != "data_collector" or group is not Settings or field.name in COLLECTOR_SETTINGS
+    }
+
+
+def parse_parameters(node: str, values: Mapping[str, Any]) -> list[Any]:
+    """Check `values` and return one object for each of `GROUPS[node]`. Raises SettingError."""
+    known = declared_fields(node)
+    for name in values:
+        if name not in known:
+            owners = [other for other in GROUPS if name in declared_fields(other)]
+            hint = f"It belongs to {' and '.join(owners)}." if owners else suggest(name, known)
+            raise SettingError(f"Unknown parameter {brief(name)} for {node}. {hint}")
+    return [group(**{name: values[name] for name in group.names() if name in values}) for group in GROUPS[node]]
+
+
+def bounds(settings: Settings, letter: str, count: int) -> tuple[Array, Array]:
+    """Return the lower and upper bounds of `count` inputs ("u") or states ("x"). Raises SettingError."""
+    what = "inputs" if letter == "u" else "states"
+    names = f"{letter}_min", f"{letter}_max"
+    lower, upper = (per_component(name, getattr(settings, name), count, what) for name in names)
+    if (lower > upper).any():
+        raise SettingError(f"{names[0]} {lower.tolist()} is above {names[1]} {upper.tolist()}. Swap them.")
+    return lower, upper

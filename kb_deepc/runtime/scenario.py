@@ -1,0 +1,114 @@
+"""Which nodes a launch file or a demo starts, and with which parameters."""
+
+import importlib.util
+import os
+import shutil
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from kb_deepc.errors import SettingError, brief, suggest
+from kb_deepc.runtime.keeping import set_aside
+from kb_deepc.runtime.parameter_files import file_values
+from kb_deepc.runtime.parameters import GROUPS, declared_fields, parse_parameters
+from kb_deepc.runtime.sampling import by_topic
+
+SIMULATOR, COLLECTOR, CONTROLLER = GROUPS
+_RECORDED = ("applied", "collected", "reference", "path", "prediction", "predicted_path", "/diagnostics")
+
+
+def config_folder() -> Path:
+    """Return the folder of the shipped configs, in a checkout or in an installation."""
+    here = Path(__file__).absolute()
+    for parent in (*here.parents[2:], Path(sys.prefix)):
+        for folder in (parent / "share" / "kb_deepc" / "config", parent / "config"):
+            if (folder / "template.yaml").is_file():
+                return folder
+    raise SettingError("The package's config folder was not found. Install it again.")
+
+
+def find_config(name: str) -> Path:
+    """Return the shipped config `name`, or the YAML file at that path. Raises SettingError."""
+    if os.path.isfile(os.path.expanduser(name)) or name.endswith((".yaml", ".yml")):
+        return Path(name).expanduser().absolute()
+    shipped = {path.stem: path for path in sorted(config_folder().glob("*.yaml")) if path.stem != "template"}
+    if name not in shipped:
+        raise SettingError(f"Unknown plant {brief(name)}. {suggest(name, shipped)}")
+    return shipped[name]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """`nodes` run on `config`. Each takes those of `overrides` that it knows; `own` has more for each by name."""
+
+    config: Path
+    nodes: tuple[str, ...]
+    overrides: Mapping[str, Any] = field(default_factory=dict)
+    own: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    namespace: str = ""
+
+    @classmethod
+    def simulated(
+        cls, config: Path, folder: Path, overrides: Mapping[str, Any], dataset: str = "", namespace: str = ""
+    ) -> "Scenario":
+        """Simulate, collect unless there is a `dataset`, and control. Results go to `folder`."""
+        nodes = (SIMULATOR, CONTROLLER) if dataset else (SIMULATOR, COLLECTOR, CONTROLLER)
+        overrides = {**overrides, "dataset": dataset or str(folder / "dataset.npz")}
+        controller = {"wait_for_dataset": not dataset, "run_log": str(folder / "run.jsonl")}
+        return cls(config, nodes, overrides, {CONTROLLER: controller}, namespace)
+
+    def with_overrides(self, **more: Any) -> "Scenario":
+        """Return this scenario with more overrides."""
+        return replace(self, overrides={**self.overrides, **more})
+
+    def extras(self, node: str) -> dict[str, Any]:
+        """Return what `node` gets on top of the config."""
+        known = {*declared_fields(node), "use_sim_time"} - ({"noise", "plant"} if node == SIMULATOR else set())
+        extras = {name: value for name, value in self.overrides.items() if name in known} | {**self.own.get(node, {})}
+        if node != SIMULATOR and SIMULATOR in self.nodes:
+            simulator = self.parameters(SIMULATOR)[0]
+            if simulator.lockstep:
+                extras["use_sim_time"] = True
+            if node == CONTROLLER and extras.get("method") == "l-mpc":
+                extras.setdefault("plant", simulator.plant)
+        return extras
+
+    def arguments(self, node: str) -> list[str]:
+        """Return the options that give `node` its parameters, to follow `--ros-args`."""
+        options = ["--params-file", str(self.config)]
+        for name, value in self.extras(node).items():
+            options += ["-p", f"{name}:={value}"]
+        return options
+
+    def parameters(self, node: str) -> list[Any]:
+        """Return what `node` will run with, as `parse_parameters` does. Raises SettingError as it would."""
+        values = file_values(self.config, node, self.absolute(node)) | self.extras(node)
+        return parse_parameters(node, {name: value for name, value in values.items() if name != "use_sim_time"})
+
+    def prepare(self) -> None:
+        """Raise SettingError if a node would refuse its parameters, and move away a dataset that is not this run's."""
+        parameters = {node: self.parameters(node)[0] for node in self.nodes}
+        if COLLECTOR in parameters and CONTROLLER in parameters:
+            set_aside(Path(parameters[CONTROLLER].dataset))
+
+    def absolute(self, name: str) -> str:
+        """Return the full name of a topic or a node."""
+        return name if name.startswith("/") else "/".join(["", *filter(None, self.namespace.split("/")), name])
+
+    def recorder(self, bag: Path) -> list[str]:
+        """Return the command that records these nodes' topics into `bag`."""
+        mapping = self.parameters(self.nodes[-1])[1]
+        states, inputs = mapping.signal_names()
+        topics = [*by_topic(mapping.state_signals(states or ["x"])), *by_topic(mapping.input_signals(inputs or ["u"]))]
+        names = list(dict.fromkeys(map(self.absolute, [*topics, *_RECORDED])))
+        if shutil.which("ros2") and importlib.util.find_spec("ros2bag"):
+            return ["ros2", "bag", "record", "--output", str(bag), *names]
+        options = [word for name in names for word in ("-p", f"topic:={name}")]
+        return [*node_command("bag_recorder"), "-p", f"bag:={bag}", *options]
+
+
+def node_command(node: str) -> list[str]:
+    """Return the command that starts `node` with this Python, up to and including `--ros-args`."""
+    return [sys.executable, "-m", "kb_deepc.ros.main", node, "--ros-args"]

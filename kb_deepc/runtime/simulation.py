@@ -1,0 +1,58 @@
+"""A simulated plant as the nodes meet it: it holds a command for a while, and can be reset."""
+
+import math
+
+import numpy as np
+
+from kb_deepc.arrays import Array
+from kb_deepc.declaration import per_component
+from kb_deepc.plants import Simulator, get_plant
+from kb_deepc.runtime.parameters import SimulatorParameters
+
+
+class Simulation:
+    """`applied` is the input that led to the present state, and NaN if none did. Raises SettingError."""
+
+    def __init__(self, parameters: SimulatorParameters) -> None:
+        self.plant, self._parameters = get_plant(parameters.plant), parameters
+        nx = len(self.plant.state_names)
+        self._start = None if parameters.start is None else per_component("start", parameters.start, nx, "states")
+        self.simulator = Simulator(
+            self.plant,
+            dt=None if parameters.dt == "auto" else parameters.dt,
+            noise=per_component("noise", parameters.noise, nx, "states"),
+        )
+        self.dt = self.simulator.dt
+        self.timeout = max(0.1, 5 * self.dt) if parameters.command_timeout == "auto" else parameters.command_timeout
+        self._starts = np.random.default_rng([parameters.seed, 2])
+        self.load(parameters.disturbance)
+        self.reset()
+        self.plant.step(self.simulator.state, np.zeros_like(self.applied))  # a missing engine fails now
+
+    def load(self, disturbance: Array) -> None:
+        """Set the constant load on the inputs."""
+        self.simulator.disturbance = per_component("disturbance", disturbance, len(self.plant.input_names), "inputs")
+
+    def reset(self, randomize: bool = False) -> None:
+        """Go to a random state, or else back to the start, from where the noise repeats too."""
+        self.simulator.reset(self.plant.random_start(self._starts) if randomize else self._start)
+        if not randomize:
+            self.simulator.rng = np.random.default_rng(self._parameters.seed)
+        self.applied = np.full(len(self.plant.input_names), np.nan)
+        self._command = np.zeros_like(self.applied)
+        self._expires = np.full_like(self.applied, -math.inf)
+        self._waiting = self._parameters.wait_for_command
+
+    def command(self, indices: list[int], values: list[float], issued: float) -> bool:
+        """Hold new values of some inputs. Returns False, and does not, unless they are finite."""
+        if not np.isfinite(values).all():
+            return False
+        self._command[indices], self._expires[indices], self._waiting = values, issued + self.timeout, False
+        return True
+
+    def advance(self, now: float) -> None:
+        """Integrate the period that ends at `now`, with 0 for a command that has gone stale."""
+        if not self._waiting:
+            self.applied = np.where(now <= self._expires, self._command, 0.0)
+            with np.errstate(all="ignore"):
+                self.simulator.apply(self.applied)
