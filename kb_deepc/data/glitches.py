@@ -8,13 +8,14 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, median_filter
+from scipy.ndimage import median_filter
 
 from kb_deepc.arrays import Array
 from kb_deepc.data.series import Say, Series, Take, period_of, runs
 
 _LONGEST = 5  # samples in a row that can be one outlier
 _FEWEST = 3 * _LONGEST  # samples needed to know what is ordinary
+_DELAY = 15  # samples within which a plant is taken to answer its input
 _WILD = 12  # an outlier stands this many ordinary steps from its neighbours
 _WILD_INPUT = 20  # inputs jump by nature: theirs lie this many times their range outside it
 
@@ -29,7 +30,10 @@ def unwrap(series: Series, say: Say) -> Series:
             wraps = np.abs(steps) > turn / 2
             if len(inside) < 0.98 * len(finite) or not wraps.any():
                 continue
-            if series.is_angle or _wraps_smoothly(steps, wraps, turn):
+            beside = np.sum(np.abs(series.values[finite] - low - turn / 2) < turn) - len(
+                inside
+            )  # too near for outliers
+            if series.is_angle or (not beside and _wraps_smoothly(steps, wraps, turn)):
                 values = series.values.copy()
                 values[inside] = np.unwrap(values[inside], period=turn)
                 say(f"{series.label}: unwrapped as an angle, at {wraps.sum()} places.")
@@ -41,14 +45,18 @@ def _wraps_smoothly(steps: Array, wraps: Array, turn: float) -> bool:
     plain = np.where(wraps, 0.0, np.abs(steps))
     if wraps.all() or np.percentile(plain[~wraps], 90) > turn / 4:
         return False
-    nearby = maximum_filter1d(plain, 9)[wraps]
-    return bool(np.mean(turn - np.abs(steps[wraps]) <= 2.5 * nearby + 1e-3 * turn) >= 0.6)
+    unwrapped = np.where(wraps, turn - np.abs(steps), plain)
+    nearby = np.maximum(median_filter(unwrapped, 9, mode="mirror"), _ordinary(plain, 50))[wraps]
+    return bool(np.mean(unwrapped[wraps] <= np.minimum(3 * nearby + 1e-3 * turn, turn / 3)) >= 0.6)
 
 
 def drop_outliers(take: Take, say: Say) -> Take:
     """Return `take` with NaN in place of short, wild excursions."""
     states = [_without(series, _state_outliers(series, take.inputs), say) for series in take.states]
-    inputs = [_without(series, _input_outliers(series, states), say) for series in take.inputs]
+    inputs = []
+    for series in take.inputs:
+        spikes = _input_spikes(series)
+        inputs.append(_without(series, spikes[~_felt(series.times[spikes], states)], say))
     return replace(take, states=states, inputs=inputs)
 
 
@@ -59,42 +67,43 @@ def find_resets(series: Series, inputs: list[Series]) -> Array:
         return known[:0]
     times, values = series.times[known], series.values[known]
     steps = np.diff(values) / np.maximum(1, np.diff(times) / period_of(series.times))
-    size, ordinary = np.abs(steps), _ordinary(steps, 85)
-    neighbours = median_filter(size, footprint=[1, 1, 0, 1, 1], mode="mirror")  # the third largest of four
+    size, padded = np.abs(steps), np.pad(np.abs(steps), 1, mode="reflect")
+    neighbours = median_filter(size, footprint=[1, 1, 0, 1, 1], mode="mirror")
+    alone = (size > 5 * neighbours) & (size > 3 * np.maximum(padded[:-2], padded[2:]))
+    ordinary = _ordinary(steps, 85)
     sudden = (size > 8 * ordinary) | ((size > 2.5 * ordinary) & (size > 20 * _ordinary(np.diff(steps), 75)))
-    padded = np.pad(size, 1, mode="reflect")
-    jumps = np.flatnonzero(sudden & (size > 5 * neighbours) & (size > 3 * np.maximum(padded[:-2], padded[2:]))) + 1
+    jumps = np.flatnonzero(alone & sudden & (size > 2 * _ordinary(steps[~alone], 99))) + 1
     if not len(jumps) or max(np.ptp(part) for part in np.split(values, jumps)) <= 5 * ordinary:
         return known[:0]  # it moves by jumps alone, as a stepped or switched signal does
-    return known[jumps[~_answers_input(times[jumps], size[jumps - 1], period_of(times), inputs)]]
+    return known[jumps[~_caused(times, values, jumps, inputs)]]
 
 
 def _state_outliers(series: Series, inputs: list[Series]) -> Array:
     known = np.flatnonzero(np.isfinite(series.values))
     if len(known) < _FEWEST:
         return known[:0]
-    values = series.values[known]
+    times, values = series.times[known], series.values[known]
     smooth = median_filter(values, 2 * _LONGEST + 1, mode="mirror")
     steps, away = np.abs(np.diff(values, prepend=values[0])), np.abs(values - smooth)
     ordinary = max(_ordinary(np.diff(smooth), 90), _ordinary(steps, 60))
     local = np.maximum(ordinary, median_filter(steps, 4 * _LONGEST + 1, mode="mirror"))
-    wild = (away > _WILD * local) & (away > 0.01 * np.ptp(smooth))
+    extent = np.ptp(smooth)
+    wild = (away > _WILD * local) & (away > 0.01 * extent)
     calm = np.pad(np.abs(np.diff(np.where(wild, smooth, values))), 2)  # calm[i + 1] is the step into sample i
-    gaps = np.diff(series.times[known]) > 2.5 * period_of(series.times)
 
     def abrupt(start: int, stop: int) -> bool:
         """A fast transient builds up or dies away. An outlier comes and goes in one step."""
-        if stop - start > 1 and start > 0 and stop < len(values) and (gaps[start - 1] or gaps[stop - 1]):
-            return False
+        if (start == 0 or stop == len(values)) and away[start] < 2 * extent:
+            return False  # at an end, it may as well be a step
         comes = start == 0 or steps[start] > 4 * min(calm[start], _WILD * local[start])
         return bool(comes and (stop == len(values) or steps[stop] > 4 * min(calm[stop + 2], _WILD * local[stop])))
 
     spans = np.array([span for span in runs(wild) if abrupt(*span)], dtype=int).reshape(-1, 2)
-    real = _answers_input(series.times[known[spans[:, 0]]], away[spans[:, 0]], period_of(series.times), inputs)
+    real = _caused(times, values, spans[:, 0], inputs)
     return known[[index for start, stop in spans[~real] for index in range(start, stop)]]
 
 
-def _input_outliers(series: Series, states: list[Series]) -> Array:
+def _input_spikes(series: Series) -> Array:
     known = np.flatnonzero(np.isfinite(series.values))
     if len(known) < _FEWEST:
         return known[:0]
@@ -102,40 +111,48 @@ def _input_outliers(series: Series, states: list[Series]) -> Array:
     smooth = median_filter(values, 2 * _LONGEST + 1, mode="mirror")
     low, high = np.percentile(values, [2, 98], method="nearest")
     low, high = min(low, smooth.min()), max(high, smooth.max())
-    wild = known[(np.maximum(low - values, values - high) > _WILD_INPUT * (high - low)) & (high > low)]
-    felt = np.zeros(len(wild), dtype=bool)  # a pulse that was really applied shakes a state
-    for state in states if len(wild) else []:
-        finite = np.isfinite(state.values)
-        times, steps = state.times[finite][1:], np.abs(np.diff(state.values[finite]))
-        if len(steps):
-            shaken = times[steps > 3 * _ordinary(steps, 75)]
-            felt |= _followed(series.times[wild], shaken, _response_time(period_of(state.times)))
-            felt |= np.mean(steps == 0) > 0.5 and _followed(series.times[wild], times[steps > 0], period_of(times))
-    return wild[~felt]
+    return known[(np.maximum(low - values, values - high) > _WILD_INPUT * (high - low)) & (high > low)]
 
 
-def _answers_input(times: Array, sizes: Array, period: float, inputs: list[Series]) -> Array:
-    """Which events are the plant's answer to an input: most of that input's large changes bring one."""
-    answers, window = np.zeros(len(times), dtype=bool), _response_time(period)
-    for series in inputs if len(times) else []:
-        finite = np.isfinite(series.values)
-        changes, moments = np.abs(np.diff(series.values[finite])), series.times[finite][1:] - period / 2
-        if not changes.any():
+def _felt(moments: Array, states: list[Series]) -> Array:
+    """Which spikes of an input were really applied: some state moves much faster after them than before."""
+    felt = np.zeros(len(moments), dtype=bool)
+    for state in states if len(moments) else []:
+        steps = np.nan_to_num(np.abs(np.diff(state.values, prepend=state.values[0])), posinf=0)
+        for spike, at in enumerate(np.searchsorted(state.times, moments, "right")):
+            felt[spike] |= steps[at : at + _DELAY].max(initial=0) > 2 * steps[max(0, at - 100) : at].max(initial=0)
+    return felt | (felt.sum() > len(felt) / 2)
+
+
+def _caused(times: Array, values: Array, events: Array, inputs: list[Series]) -> Array:
+    """Which of the steps into the samples `events` are the plant's answer to a change of input.
+
+    The state's steps are regressed on the inputs' recent changes. An answer is a step that this predicts.
+    """
+    if not len(events):
+        return np.zeros(0, dtype=bool)
+    steps, stride = np.diff(values, prepend=values[0]), 1 + len(values) // 20_000
+    rows = np.concatenate([events, np.setdiff1d(np.arange(0, len(values), stride), events)])
+    columns = []
+    for series in inputs:
+        finite, spikes = np.isfinite(series.values), _input_spikes(series)
+        if not finite.any():
             continue
-        large = moments[changes >= changes.max() / 2]
-        if np.mean(_followed(large, times, window)) >= 0.5:
-            caused = _followed(-times, -moments[changes > 0][::-1], window)
-            answers |= caused & (sizes < 20 * np.median(sizes[caused]))
-    return answers
-
-
-def _followed(causes: Array, effects: Array, window: float) -> Array:
-    """For each of `causes`, whether one of the rising times `effects` comes within `window` after it."""
-    return np.searchsorted(effects, causes + window, "right") > np.searchsorted(effects, causes, "right")
-
-
-def _response_time(period: float) -> float:
-    return max(4 * period, min(0.5, 15 * period))
+        at = np.flatnonzero(finite)[np.maximum(0, np.searchsorted(series.times[finite], times + 1e-9, "right") - 1)]
+        held = np.clip(series.values[at], -1e100, 1e100)
+        changes = np.diff(held, prepend=held.mean())
+        changes /= np.abs(changes).max() or 1
+        if len(events) > 2 or np.mean(changes == 0) > 0.5:  # else one and the same restart may have moved both
+            columns.append(np.where(np.isin(at, spikes), 0, changes)[rows])  # a spike in both is a garbled row
+        delays = range(1, 1 + min(_DELAY, len(values) // (8 * len(inputs))))
+        columns += [np.where(rows >= delay, changes[rows - delay], 0) for delay in delays]
+    if not columns:
+        return np.zeros(len(events), dtype=bool)
+    regressors, limit = np.column_stack(columns), 5 * np.median(np.abs(steps[events])) or 1
+    regressors[len(events) :] *= math.sqrt(stride)
+    targets = np.clip(steps[rows] / limit, -1, 1) * np.where(np.arange(len(rows)) < len(events), 1, math.sqrt(stride))
+    predicted = limit * regressors[: len(events)] @ np.linalg.lstsq(regressors, targets, rcond=None)[0]
+    return predicted * np.sign(steps[events]) > 0.3 * np.abs(steps[events])
 
 
 def _ordinary(steps: Array, percentile: float) -> float:

@@ -21,8 +21,9 @@ _WIDEST = 200
 _COMMAND = re.compile(
     r"cmd|command|input|control|effort|torque|force|volt|pwm|duty|throttle|^u(?![a-z])", re.IGNORECASE
 )
+_WISH = re.compile(r"target|ref|setpoint|desired|feedforward", re.IGNORECASE)
 _NO_SIGNALS = re.compile(
-    r"Image|CameraInfo|LaserScan|PointCloud|OccupancyGrid|Marker|Log$|ParameterEvent|Diagnostic|Clock"
+    r"Image|CameraInfo|LaserScan|PointCloud|OccupancyGrid|Marker|Log$|ParameterEvent|Diagnostic|Clock|Costmap|Path$"
 )
 _USUAL_FIELDS = (  # the usual states and inputs of a message, best first
     r"pose\.(pose\.)?position\.[xy]|yaw",
@@ -45,17 +46,22 @@ def command_line(sources: list[str], words: list[str]) -> str:
 
 def _describe_bag(path: Path, say: Say) -> list[str]:
     bag, offered = Bag(path, say), defaultdict[str, dict[str, None]](dict)
+    decoded = set()
     for key, _, message in bag.messages(None):
+        decoded.add(key)
         if not _NO_SIGNALS.search(bag.contents.channels[key].type):
             offered[key].update(dict.fromkeys(name for name in fields(message) if "covariance" not in name))
     guesses = []
     for key, channel in sorted(bag.contents.channels.items()):
         count, (first, last) = bag.contents.counts[key], bag.contents.spans.get(key, (0, 0))
         rate = (
-            f", {1e9 * (count - 1) / (last - first):.3g} Hz over {(last - first) / 1e9:.1f} s" if last > first else ""
+            f", {1e9 * (count - 1) / (last - first):.3g} Hz over {(last - first) / 1e9:.1f} s"
+            if last - first > 5e8
+            else ""
         )
-        say(f"{channel.topic}  {channel.type}  {count} messages{rate}")
         names = list(offered[key])
+        unread = count and key not in decoded and not _NO_SIGNALS.search(channel.type)
+        say(f"{channel.topic}  {channel.type}  {count} messages{rate}{' (type cannot be read)' if unread else ''}")
         if names:
             say("    " + " ".join(names if len(names) <= 2 * _SHOWN else [*names[: 2 * _SHOWN], "..."]))
         for rank, pattern in enumerate(_USUAL_FIELDS):
@@ -87,7 +93,8 @@ def _describe_table(path: Path, options: ImportOptions, say: Say) -> list[str]:
     inputs = [name for name in series if _COMMAND.search(name) or re.match("u[A-Z]", name)]
     inputs = [name for name in inputs if "input" in folded(split_unit(name)[0])] or inputs
     inputs = inputs if 0 < len(inputs) < len(series) else series[-1:]
-    states = [name for name in series if name not in inputs and not _COMMAND.search(name)] or series[:1]
+    states = [name for name in series if name not in inputs and not (_COMMAND.search(name) or _WISH.search(name))]
+    states = states or [name for name in series if name not in inputs]
     periods = [f"{value:g}" for name, value in table.constants.items() if folded(name) in ("ts", "dt")]
     timing = (
         []

@@ -73,9 +73,9 @@ class Signal:
         """
         node, labels = message, None
         for name, key in self.steps:
-            holder = _holder(node, name)
+            holder = find_holder(node, name)
             if holder is None:
-                if name in ANGLES and (quaternion := _quaternion(node)) is not None:
+                if name in ANGLES and (quaternion := find_quaternion(node)) is not None:
                     node = _angle(quaternion, name)
                 elif not (name == "twist" and key is None and hasattr(node, "linear")):  # a Twist, read as stamped
                     raise DataError(f"{self} does not exist. {suggest(self.field, fields(message))}")
@@ -128,7 +128,7 @@ def fields(message: Any, most: int = 16) -> list[str]:
             for name in _attributes(node):
                 if name not in ("header", "layout"):
                     yield from walk(getattr(node, name), prefix + name, _labels(node) or labels)
-            if _quaternion(node) is not None and (not path or path.endswith("]")):
+            if find_quaternion(node) is not None and (not path or path.endswith("]")):
                 yield from (prefix + angle for angle in ANGLES)
 
     return list(dict.fromkeys(walk(message, "", None)))
@@ -179,12 +179,12 @@ def _attributes(node: Any) -> list[str]:
     return [name for name in names if not name.startswith("_") and not (name.isupper() and hasattr(type(node), name))]
 
 
-def _holder(node: Any, name: str) -> Any:
+def find_holder(node: Any, name: str) -> Any:
     """Return `node`, or the message wrapped in it, that has the attribute `name`."""
     if not name.startswith("_") and hasattr(node, name):
         return node
     for wrapper in _WRAPPERS:
-        if hasattr(node, wrapper) and (holder := _holder(getattr(node, wrapper), name)) is not None:
+        if hasattr(node, wrapper) and (holder := find_holder(getattr(node, wrapper), name)) is not None:
             return holder
     return None
 
@@ -204,11 +204,12 @@ def _frames(elements: Any) -> list[str] | None:
     return [element.child_frame_id for element in elements] if named else None
 
 
-def _quaternion(node: Any) -> Any:
+def find_quaternion(node: Any) -> Any:
+    """Return `node` if it is a quaternion, or else the orientation in it, or None."""
     if hasattr(node, "w") and hasattr(node, "x"):
         return node
     for name in _QUATERNIONS:
-        if (holder := _holder(node, name)) is not None and hasattr(getattr(holder, name), "w"):
+        if (holder := find_holder(node, name)) is not None and hasattr(getattr(holder, name), "w"):
             return getattr(holder, name)
     return None
 

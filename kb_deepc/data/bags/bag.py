@@ -50,7 +50,8 @@ class Bag:
             except DataError:
                 continue  # an unknown type, which matters only to `require`
             except Exception:  # damaged bytes fail in many ways
-                undecodable[channel.topic] += 1
+                if topics is not None:
+                    undecodable[channel.topic] += 1
             else:
                 yield topic_key(channel.topic), time, message
         self._account(undecodable)

@@ -60,7 +60,8 @@ def align(streams: list[Stream], origins: Origins, clock: str, say: Say) -> Iter
             continue
         tell = say if len(piece[lead].rows) == max(len(other[lead].rows) for other in pieces) else lambda _: None
         times = _times(piece, piece[lead], origins, clock == "header", tell)
-        yield [(stream.rows, time - times[0].min()) for stream, time in zip(piece, times, strict=True)]
+        start = min(time.min() for time in times)
+        yield [(stream.rows, time - start) for stream, time in zip(piece, times, strict=True)]
 
 
 def _vet(stream: Stream, origins: Origins, clock: str, say: Say) -> Stream:

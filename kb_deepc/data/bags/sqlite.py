@@ -1,5 +1,6 @@
 """Walks a rosbag2 sqlite3 file in the order of writing."""
 
+import os
 import shutil
 import sqlite3
 from collections.abc import Iterator
@@ -17,14 +18,24 @@ def walk(path: Path, contents: Contents) -> Iterator[Record]:
     with ExitStack() as stack:
         address = path.resolve().as_uri() + "?immutable=1"
         journal = path.with_name(path.name + "-wal")
-        if journal.is_file() and journal.stat().st_size:  # a killed recorder's last messages; reading them writes
-            folder = stack.enter_context(TemporaryDirectory())
-            shutil.copyfile(journal, Path(folder, "bag-wal"))
-            address = shutil.copyfile(path, Path(folder, "bag")).as_uri()
+        pending = journal.is_file() and journal.stat().st_size  # a killed recorder's last messages; reading them writes
+        size, page = path.stat().st_size, _page_size(path)
+        if pending or size % page:
+            copy = shutil.copyfile(path, Path(stack.enter_context(TemporaryDirectory()), "bag"))
+            os.truncate(copy, size - size % page)  # SQLite would fill a cut page with zeros, and read those as data
+            if pending:
+                shutil.copyfile(journal, f"{copy}-wal")
+            address = copy.as_uri()
         try:
             yield from _messages(stack.enter_context(closing(sqlite3.connect(address, uri=True))), contents)
         except sqlite3.Error as error:
             raise ValueError(str(error)) from None
+
+
+def _page_size(path: Path) -> int:
+    with path.open("rb") as file:
+        stored = int.from_bytes(file.read(18)[16:], "big")
+    return stored if stored > 1 else 2**16
 
 
 def _messages(database: sqlite3.Connection, contents: Contents) -> Iterator[Record]:

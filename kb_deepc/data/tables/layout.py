@@ -63,6 +63,8 @@ def find_layout(path: Path) -> Layout:
         values = sum(map(_is_value, inside))
         if values <= len(inside) / 2 and 2 * len(inside) > len(numeric):
             above.append([cell.strip() for cell in cells])
+        elif not above and not values and len(cells) > 1 and separator == "," and _halves(found[position + 1 :], cells):
+            above.append([cell.strip() for cell in cells])  # reading the rows under it then names the cause
         elif values > len(inside) / 2 and not is_comment(cells) and (above or values > len(numeric) / 2):
             data = [cells for _, cells in found[position:] if not is_comment(cells)]
             names, units = _header(above, max(numeric) + 1, separator)
@@ -144,6 +146,12 @@ def _header(above: list[list[str]], width: int, separator: str) -> tuple[list[st
         names = names[:-1]
     names = [name or f"column{index + 1}" for index, name in enumerate(names or [""] * width)]
     return names, (units + [""] * len(names))[: len(names)]
+
+
+def _halves(below: list[tuple[int, list[str]]], header: list[str]) -> bool:
+    """Whether the next row could be the header's numbers, split in two by decimal commas."""
+    cells = below[0][1] if below else []
+    return len(header) < len(cells) <= 2 * len(header) and all(map(_is_value, cells))
 
 
 def _is_units(cells: list[str]) -> bool:

@@ -1,0 +1,48 @@
+"""`kb-deepc check`: can I control with this dataset?"""
+
+import argparse
+import json
+from pathlib import Path
+
+import numpy as np
+
+from kb_deepc.cli.options import add_settings, given_settings
+from kb_deepc.data.dataset import Dataset
+from kb_deepc.data.sources import is_recording
+from kb_deepc.errors import DataError
+from kb_deepc.files import write_text
+from kb_deepc.reports.assessment import assess
+from kb_deepc.reports.check_page import check_page
+from kb_deepc.reports.destination import add_destination, destination
+from kb_deepc.reports.findings import findings, sections
+from kb_deepc.reports.sections import Section
+from kb_deepc.reports.terminal import show
+from kb_deepc.reports.verdict import advice, verdict
+from kb_deepc.settings import Settings
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the command's options."""
+    parser.add_argument("dataset", metavar="DATASET", help="a dataset from kb-deepc import or data_collector")
+    parser.add_argument("--json", action="store_true", help="print the findings as JSON in place of text")
+    add_destination(parser)
+    add_settings(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Print the findings and write the page. A verdict of no is a finding, not a failure."""
+    settings = Settings.parse(given_settings(args))
+    if is_recording(args.dataset):
+        raise DataError(f"{args.dataset} is not a dataset. Make one from it first: see kb-deepc import {args.dataset}")
+    data, path = Dataset.load(args.dataset), destination(args.dataset, args.output)
+    with np.errstate(all="ignore"):
+        found = assess(data, settings)
+        write_text(path, check_page(found, Path(args.dataset).name))
+        if args.json:
+            print(json.dumps({**findings(found), "page": str(path)}, indent=2, allow_nan=False))
+            return 0
+        show(f"Wrote {path}")
+        show("")
+        for section in (*sections(found), Section("Verdict", [verdict(found)[1]]), Section("Next", advice(found))):
+            section.show()
+    return 0

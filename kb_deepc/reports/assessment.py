@@ -1,0 +1,78 @@
+"""Everything that `kb-deepc check` measures on a dataset."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from kb_deepc.data.dataset import Dataset
+from kb_deepc.errors import DataError, KbDeepcError
+from kb_deepc.prediction.excitation import Excitation, excitation
+from kb_deepc.prediction.selection import Selection, select
+from kb_deepc.reports.forecast import Forecast, forecast, split
+from kb_deepc.reports.lag import enough_past, errors_by_past, input_delays
+from kb_deepc.settings import Settings
+
+METHODS = ("kl-deepc", "kb-deepc")
+_WORTH_CHANGING = 0.8  # another frame or past is suggested if it brings the error below this share
+
+
+@dataclass
+class Assessment:
+    """The findings on `data` under `settings`. What could not be measured is absent, and `obstacles` says why.
+
+    `suggested` is a `frame` or `past` that predicts clearly better, as `improved` shows.
+    """
+
+    data: Dataset
+    settings: Settings
+    excitation: dict[str, Excitation] = field(default_factory=dict)
+    forecasts: dict[str, Forecast] = field(default_factory=dict)
+    obstacles: dict[str, str] = field(default_factory=dict)
+    selection: Selection | None = None
+    delays: list[int | None] = field(default_factory=list)
+    past_errors: dict[int, float] = field(default_factory=dict)
+    suggested: dict[str, Any] = field(default_factory=dict)
+    improved: Forecast | None = None
+
+    @property
+    def best(self) -> Forecast | None:
+        """The forecast of the method that was asked for, or else the better one."""
+        if self.settings.method != "auto":
+            return self.forecasts.get(self.settings.method)
+        return min(self.forecasts.values(), key=Forecast.score, default=None)
+
+
+def assess(data: Dataset, settings: Settings) -> Assessment:
+    """Measure `data`. Poor data is a finding; only settings that do not fit it raise, with SettingError."""
+    found = Assessment(data, settings)
+    for method in dict.fromkeys([*METHODS, settings.method.replace("auto", METHODS[0])]):
+        pinned = replace(settings, method=method)
+        found.excitation[method] = excitation(data, pinned)
+        try:
+            found.forecasts[method] = forecast(*split(data), pinned)
+        except DataError as error:
+            found.obstacles[method] = str(error)
+    try:
+        found.selection = select(data, settings)
+    except DataError as error:
+        found.obstacles["controller"] = str(error)
+
+    likely = replace(settings, frame="planar") if _has_pose(data) else settings
+    found.delays = input_delays(data, likely.frame == "planar")
+    found.past_errors = errors_by_past(data, likely)
+    likely = replace(likely, past=max(settings.past, enough_past(found.past_errors)))
+    changes = {
+        name: getattr(likely, name) for name in ("frame", "past") if getattr(likely, name) != getattr(settings, name)
+    }
+    if changes and found.best and found.best.score() > 0.05:
+        with suppress(KbDeepcError):
+            improved = forecast(*split(data), likely)
+            if improved.score() < _WORTH_CHANGING * found.best.score():
+                found.suggested, found.improved = changes, improved
+    return found
+
+
+def _has_pose(data: Dataset) -> bool:
+    """Whether the first three states are named as the pose of a mobile robot."""
+    ends = [name.lower().rpartition("_")[2] for name in data.state_names[:3]]
+    return ends[:2] == ["x", "y"] and ends[2:] in (["yaw"], ["theta"], ["heading"], ["psi"])

@@ -1,0 +1,68 @@
+"""Figures for the pages, as data URLs. No window and no global state of Matplotlib is touched."""
+
+import base64
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from io import BytesIO
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from kb_deepc.arrays import Array
+from kb_deepc.reports.sections import Section
+
+MOST_PANELS = 24
+GREY, BLUE, ORANGE, RED = "#6e7781", "#0072b2", "#e69f00", "#cf222e"
+_POINTS = 2000
+_STYLE: Any = {
+    "text.parse_math": False,  # a $ in a user's name is only a $
+    "text.usetex": False,
+    "font.size": 9,
+    "axes.grid": True,
+    "axes.titlesize": 9,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "grid.alpha": 0.3,
+    "lines.linewidth": 1.1,
+}
+
+
+@contextmanager
+def panels(
+    section: Section, description: str, titles: Sequence[str], x_label: str, columns: int = 1
+) -> Iterator[list[Any]]:
+    """Yield axes for the first `MOST_PANELS` titles, then add the figure to `section`, with the first axes' legend."""
+    titles = titles[:MOST_PANELS]
+    columns = min(columns, len(titles))
+    rows = math.ceil(len(titles) / columns)
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # such as a letter that the font lacks
+        figure = Figure((9.6, 0.9 + rows * (1.35 if columns == 1 and rows > 1 else 2.1)), layout="constrained")
+        axes: list[Any] = []
+        for index, title in enumerate(titles):
+            axes.append(figure.add_subplot(rows, columns, index + 1, sharex=axes[0] if axes else None))
+            axes[-1].set_title(title if len(title) < 60 else title[:57] + "...")
+            if index >= len(titles) - columns:
+                axes[-1].set_xlabel(x_label)
+        yield axes
+        handles, labels = axes[0].get_legend_handles_labels()
+        if labels:
+            figure.legend(handles, labels, loc="outside upper right", ncols=len(labels), frameon=False)
+        picture = BytesIO()
+        figure.savefig(picture, format="png", dpi=130, metadata={"Software": None})
+    section.pictures.append((description, "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()))
+
+
+def trace(axes: Any, times: Array, values: Array, **style: Any) -> None:
+    """Draw a series. Of a long one, the least and the greatest of each stretch, so that no peak is lost."""
+    values = np.where(np.abs(values) < 1e100, values, np.nan)
+    if len(times) > 2 * _POINTS:
+        starts = np.linspace(0, len(times), _POINTS, endpoint=False).astype(int)
+        values = np.column_stack([np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)]).ravel()
+        times = np.repeat(times[starts], 2)
+    axes.plot(times, values, **style)

@@ -1,0 +1,162 @@
+"""An assessment as plain data for JSON, and as the sections that the terminal and the page both show."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+import yaml
+
+from kb_deepc.arrays import Array
+from kb_deepc.reports.assessment import Assessment
+from kb_deepc.reports.forecast import Forecast
+from kb_deepc.reports.lag import enough_past
+from kb_deepc.reports.sections import Section
+from kb_deepc.reports.verdict import advice, percent, verdict
+from kb_deepc.settings import Settings
+
+FORMAT_VERSION = 1
+
+
+def findings(found: Assessment) -> dict[str, Any]:
+    """Return everything as JSON types. A number that is not finite is None."""
+    data, (answer, reason) = found.data, verdict(found)
+    prediction: dict[str, Any] = {method: _errors(one, one.predicted) for method, one in found.forecasts.items()}
+    if found.forecasts:
+        any_one = next(iter(found.forecasts.values()))
+        prediction["holding_still"] = _errors(any_one, any_one.present)
+    everything = {
+        "format": FORMAT_VERSION,
+        "verdict": answer,
+        "reason": reason,
+        "next": advice(found),
+        "dataset": {"episodes": len(data.episodes), "samples": data.samples, "dt": data.dt},
+        "excitation": {
+            method: {"exciting": test.exciting, **dataclasses.asdict(test)} for method, test in found.excitation.items()
+        },
+        "range": {"states": _ranges(data.state_names, data.states), "inputs": _ranges(data.input_names, data.inputs)},
+        "lag": {
+            "steps": dict(zip(data.input_names, found.delays, strict=True)),
+            "seconds": {
+                name: delay and delay * data.dt for name, delay in zip(data.input_names, found.delays, strict=True)
+            },
+            "error_by_past": found.past_errors,
+            "past": enough_past(found.past_errors),
+        },
+        "prediction": {"horizon": found.settings.horizon, **prediction},
+        "not_measured": found.obstacles,
+        "candidates": [dataclasses.asdict(one) for one in found.selection.candidates] if found.selection else [],
+        "settings": pinned(found),
+        "suggested": found.suggested,
+    }
+    return dict(_finite(everything))
+
+
+def pinned(found: Assessment) -> dict[str, Any]:
+    """The settings that repeat the automatic choice: those that shape the predictor, and all that are not defaults."""
+    if found.selection is None:
+        return {}
+    defaults, chosen = Settings().plain(), found.selection.settings.plain()
+    kept = {name: value for name, value in chosen.items() if name == "horizon" or value != defaults.get(name)}
+    return {**kept, "lifting": chosen["lifting"] or ["none"]}  # ROS parameters cannot hold an empty list
+
+
+def sections(found: Assessment) -> list[Section]:
+    """The findings in reading order, up to but without the verdict."""
+    data = found.data
+    ranges = [
+        [name, kind, *(f"{span[key]:.4g}" for key in ("min", "max", "std"))]
+        for kind, names, values in (("state", data.state_names, data.states), ("input", data.input_names, data.inputs))
+        for name, span in _ranges(names, values).items()
+    ]
+    size = f"{len(data.episodes)} episodes, {data.samples} samples, {data.samples * data.dt:.4g} s at dt {data.dt:g} s."
+    return [
+        Section("Range covered", [size], ["Signal", "Kind", "Least", "Most", "Standard deviation"], ranges),
+        Section("Excitation", [f"{method}: {test.summary()}" for method, test in found.excitation.items()]),
+        _lag(found),
+        _prediction(found),
+        *_choice(found),
+    ]
+
+
+def _lag(found: Assessment) -> Section:
+    lines = [
+        f"{name}: no clear lag can be measured."
+        if delay is None
+        else f"{name}: the states answer most after {delay} steps ({delay * found.data.dt:.3g} s)."
+        for name, delay in zip(found.data.input_names, found.delays, strict=True)
+    ]
+    if found.past_errors:
+        errors = ", ".join(f"{past}: {percent(error)}" for past, error in found.past_errors.items())
+        lines.append(f"A linear predictor's error by past, against holding still: {errors}.")
+    return Section("Lag", lines)
+
+
+def _prediction(found: Assessment) -> Section:
+    data, horizon = found.data, found.settings.horizon
+    lines = [
+        f"{method}: not measured on the first 70%. {why}"
+        for method, why in found.obstacles.items()
+        if method != "controller"
+    ]
+    if not found.forecasts:
+        return Section("Prediction", lines)
+    any_one = next(iter(found.forecasts.values()))
+    columns = [(any_one, any_one.present), *((one, one.predicted) for one in found.forecasts.values())]
+    last = np.array([one.rmse(predicted)[-1] for one, predicted in columns])
+    rows = [
+        [name, *(f"{error:.3g}" for error in errors)] for name, errors in zip(data.state_names, last.T, strict=True)
+    ]
+    if found.settings.frame == "planar":
+        rows.insert(2, ["position", *(f"{error:.3g}" for error in np.hypot(last[:, 0], last[:, 1]))])
+    rows.append(["all states and steps", *(percent(one.score(predicted)) for one, predicted in columns)])
+    lines.insert(
+        0, f"RMS error {horizon} steps ({horizon * data.dt:.3g} s) ahead on the last 30%, learnt from the first 70%."
+    )
+    return Section("Prediction", lines, ["State", "Holding still", *found.forecasts], rows)
+
+
+def _choice(found: Assessment) -> list[Section]:
+    if found.selection is None:
+        return []
+    rows = [
+        [
+            one.method,
+            " ".join(one.lifting) or "none",
+            f"{one.ridge:g}",
+            percent(one.error),
+            f"{1e3 * one.step_time:.2g} ms",
+            "chosen" if one.chosen else "",
+        ]
+        for one in found.selection.candidates
+    ]
+    lines = ["What a controller picks from, on all of the data. Errors are cross-validated, against holding still."]
+    code = "\n".join(f"{name}: {_yaml(value)}" for name, value in pinned(found).items())
+    return [
+        Section("Candidates", lines, ["Method", "Lifting", "Ridge", "Error", "Step (estimate)", ""], rows),
+        Section("Settings to pin", ["As parameters of deepc_controller, or keywords of make_controller:"], code=code),
+    ]
+
+
+def _yaml(value: Any) -> str:
+    return yaml.safe_dump([value], default_flow_style=True, width=10**6).strip()[1:-1]
+
+
+def _errors(one: Forecast, predicted: Array) -> dict[str, Any]:
+    return {"relative_error": one.score(predicted), "rmse": one.rmse(predicted).tolist()}
+
+
+def _ranges(names: list[str], values: Array) -> dict[str, dict[str, float]]:
+    return {
+        name: {"min": float(column.min()), "max": float(column.max()), "std": float(column.std())}
+        for name, column in zip(names, values.T, strict=True)
+    }
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_finite(inner) for inner in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value

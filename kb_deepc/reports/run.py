@@ -1,0 +1,170 @@
+"""A controller's run, read from its log or from a bag."""
+
+import json
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kb_deepc.arrays import Array
+from kb_deepc.data.bags.bag import Bag, is_bag
+from kb_deepc.data.bags.storage import may_mean, topic_key
+from kb_deepc.data.signals import MissingElementError, Signal
+from kb_deepc.data.sources import Source, about
+from kb_deepc.errors import DataError, KbDeepcError
+from kb_deepc.runtime.run_log import is_run_log, read_run_log
+
+_LISTS = ("state", "reference", "command", "u_min", "u_max")
+
+
+@dataclass(frozen=True)
+class Run:
+    """Times are in seconds, and whatever is not known is NaN.
+
+    `states` and `references` (n, nx) and `solve_times` (n,) go with `times`. `inputs`, `u_min` and
+    `u_max` (m, nu) go with `input_times`. Each fault is its start, its code and its sentence.
+    """
+
+    dt: float
+    state_names: list[str]
+    input_names: list[str]
+    times: Array
+    states: Array
+    references: Array
+    solve_times: Array
+    input_times: Array
+    inputs: Array
+    u_min: Array
+    u_max: Array
+    statuses: Counter[str]
+    faults: list[tuple[float, str, str]] | None
+    notes: list[str]
+
+
+def read_run(source: Source) -> Run:
+    """Read a run log, or a bag with the controller's diagnostics or its default topics. Raises DataError."""
+    if is_run_log(source):
+        log = read_run_log(source)
+        if not len(log.times):
+            raise DataError(f"{source} has no commands: the controller never sent one. See its /diagnostics for why.")
+        by_state = log.times, log.states, log.references, log.solve_times
+        by_input = log.times, log.inputs, log.u_min, log.u_max
+        return Run(
+            log.dt, log.state_names, log.input_names, *by_state, *by_input, Counter(log.statuses), log.faults, []
+        )
+    with about(source) as path:
+        if not is_bag(path):
+            raise DataError("This is neither a run log nor a bag. deepc_controller writes a log if run_log is set.")
+        return _from_bag(path)
+
+
+def _from_bag(path: Path) -> Run:
+    notes: list[str] = []
+    bag, nodes = Bag(path, notes.append), defaultdict(list)
+    for _, time, message in bag.messages(["diagnostics"]):
+        for status in getattr(message, "status", ()):
+            if getattr(status, "hardware_id", "") == "kb_deepc" and (report := _report(time / 1e9, status)):
+                nodes[status.name].append(report)
+    if not nodes:
+        return _from_default_topics(bag, notes)
+    node = max(nodes, key=lambda name: len(nodes[name]))
+    last = nodes[node][-1]
+    reports = [one for one in nodes[node] if all(len(one[key]) == len(last[key]) for key in _LISTS)]
+    notes.append(
+        f"From the diagnostics of {node}, which sample the run about 10 times a second; a run log has every step."
+    )
+    if len(nodes) > 1:
+        notes.append(f"Other controllers in this bag are left out: {', '.join(sorted(set(nodes) - {node}))}.")
+    times, solve_times = (np.array([one[key] for one in reports]) for key in ("time", "solve_time_max"))
+    states, references, inputs, u_min, u_max = (np.array([one[key] for one in reports]) for key in _LISTS)
+    input_times = times
+    with suppress(KbDeepcError):  # every command, if the bag has them
+        sent_at, sent = _read_signals(bag, last["input_signals"])
+        active = times[np.isfinite(inputs).all(axis=1)]
+        if len(active) and (during := (sent_at >= active[0]) & (sent_at <= times[-1])).any():
+            input_times, inputs = sent_at[during], sent[during]
+            before = np.searchsorted(times, input_times, "right") - 1
+            after = np.minimum(before + 1, len(times) - 1)  # new bounds took effect at some time between two reports
+            u_min, u_max = np.fmin(u_min[before], u_min[after]), np.fmax(u_max[before], u_max[after])
+    faults, present = [], set[str]()
+    for one in reports:
+        faults += [(one["time"], code, text) for code, text in one["faults"].items() if code not in present]
+        present = set(one["faults"])
+    by_state, by_input = (times, states, references, solve_times), (input_times, inputs, u_min, u_max)
+    statuses = Counter(one["status"] for one in reports)
+    return Run(
+        last["dt"],
+        last["state_names"],
+        last["input_names"],
+        *by_state,
+        *by_input,
+        statuses,
+        faults,
+        list(dict.fromkeys(notes)),
+    )
+
+
+def _report(time: float, status: Any) -> dict[str, Any] | None:
+    """One of the controller's reports, or None if it is another node's or comes before the controller is built."""
+    values = {pair.key: pair.value for pair in status.values}
+    try:
+        report: dict[str, Any] = {"time": time, "status": values["status"], "dt": float(values["dt"])}
+        report["solve_time_max"] = float(values.get("solve_time_max", values["solve_time"]))
+        for key in ("state_names", "input_names", "input_signals"):
+            report[key] = [str(name) for name in json.loads(values[key])]
+        for key in _LISTS:
+            width = len(report["state_names" if key in ("state", "reference") else "input_names"])
+            report[key] = np.broadcast_to(np.array(json.loads(values.get(key, "[]")) or np.nan, dtype=float), (width,))
+    except (KeyError, ValueError, TypeError, OverflowError, RecursionError):
+        return None
+    codes = [code.strip() for code in values.get("faults", "").split(",") if code.strip()]
+    report["faults"] = {code: _sentence(status.message, code, codes) for code in codes}
+    return report
+
+
+def _sentence(message: str, code: str, codes: Sequence[str]) -> str:
+    text = message.partition(code + ": ")[2]
+    for other in codes:
+        text = text.partition(f"; {other}: ")[0]
+    return text
+
+
+def _from_default_topics(bag: Bag, notes: list[str]) -> Run:
+    names: dict[str, list[str]] = {}
+    setpoints = []
+    for key, time, message in bag.messages(["state", "command", "reference"]):
+        if not may_mean("reference", key):
+            names.setdefault(key.rpartition("/")[2], list(getattr(message, "name", ())))
+        elif len(getattr(message, "points", ())) == 1:
+            setpoints.append((time / 1e9, dict(zip(message.joint_names, message.points[0].positions, strict=False))))
+    if not names.get("state") or not names.get("command"):
+        raise DataError(
+            "The bag has neither the controller's /diagnostics nor the topics state and command. "
+            "Record /diagnostics with the run, or give the controller's run_log."
+        )
+    times, states = _read_signals(bag, [f"state:position[{name}]" for name in names["state"]])
+    input_times, inputs = _read_signals(bag, [f"command:effort[{name}]" for name in names["command"]])
+    references, unknown = np.full_like(states, np.nan), np.full_like(inputs, np.nan)
+    for since, setpoint in setpoints:
+        references[times >= since] = [setpoint.get(name, np.nan) for name in names["state"]]
+    notes.append("The bag has no /diagnostics of the controller, so bounds, solve times and faults are not known.")
+    by_state, by_input = (times, states, references, times * np.nan), (input_times, inputs, unknown, unknown)
+    return Run(
+        np.nan, names["state"], names["command"], *by_state, *by_input, Counter(), None, list(dict.fromkeys(notes))
+    )
+
+
+def _read_signals(bag: Bag, texts: Sequence[str]) -> tuple[Array, Array]:
+    """Receive times (n,) and values (n, signals), for signals that are all on one topic."""
+    signals, rows = [Signal.parse(text) for text in texts], defaultdict(list)
+    for key, time, message in bag.messages([signals[0].topic]):
+        with suppress(MissingElementError):
+            rows[key].append([time / 1e9, *(signal.read(message) for signal in signals)])
+    table = np.array(rows[topic_key(bag.require(signals[0].topic).topic)]).reshape(-1, 1 + len(signals))
+    if not len(table):
+        raise DataError(f"No message of {signals[0].topic} has all of its values. Record the run again.")
+    return table[:, 0], table[:, 1:]

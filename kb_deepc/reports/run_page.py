@@ -1,0 +1,127 @@
+"""What `kb-deepc report` says and shows of a run."""
+
+from collections import Counter
+
+import numpy as np
+
+from kb_deepc.arrays import Array
+from kb_deepc.data.signals import ANGLES
+from kb_deepc.prediction.frame import wrap
+from kb_deepc.reports.drawing import BLUE, GREY, ORANGE, RED, panels, trace
+from kb_deepc.reports.run import Run
+from kb_deepc.reports.sections import Section, page
+
+_MOST_FAULTS = 100
+
+
+def headline(run: Run) -> tuple[str, str]:
+    """Return the page's mood, and one sentence on the run."""
+    outside = int(_outside(run).any(axis=1).sum())
+    parts = [f"{np.ptp(run.times):.1f} s", f"{len(run.inputs)} commands"]
+    if not np.isnan(run.u_max).all():
+        parts.append(f"{outside or 'none'} out of bounds")
+    if run.faults is not None:
+        parts.append(f"{len(run.faults) or 'no'} fault{'' if len(run.faults) == 1 else 's'}")
+    return "no" if outside else "yes" if run.faults == [] else "marginal", ", ".join(parts) + "."
+
+
+def run_sections(run: Run) -> list[Section]:
+    """Tracking, inputs, solve times and faults, without pictures."""
+    return [_tracking(run), _inputs(run), _solve_times(run), _faults(run)]
+
+
+def run_page(run: Run, name: str) -> str:
+    """Return the page for the run called `name`."""
+    tracking, inputs, solving, faults = run_sections(run)
+    times, input_times = run.times - _start(run), run.input_times - _start(run)
+    references = run.states - _errors(run)  # an angle's reference, in the same turn as the state
+    references = np.where(np.isnan(references), run.references, references)
+    with panels(tracking, "States and references against time", run.state_names, "Time (s)") as all_axes:
+        for index, axes in enumerate(all_axes):
+            trace(axes, times, run.states[:, index], color=BLUE, label="state")
+            trace(axes, times, references[:, index], color="black", linestyle="--", linewidth=0.8, label="reference")
+            for number, (time, _, _) in enumerate((run.faults or [])[:_MOST_FAULTS]):
+                axes.axvline(time - _start(run), color=RED, alpha=0.4, label=None if number else "fault")
+    with panels(inputs, "Inputs against their bounds", run.input_names, "Time (s)") as all_axes:
+        for index, axes in enumerate(all_axes):
+            trace(axes, input_times, run.inputs[:, index], color=ORANGE, drawstyle="steps-post", label="input")
+            for bound, label in ((run.u_min, "bounds"), (run.u_max, None)):
+                trace(
+                    axes, input_times, bound[:, index], color=GREY, linestyle="--", drawstyle="steps-post", label=label
+                )
+    if (run.solve_times > 0).any():
+        with panels(solving, "Solve time against time", ["Solve time (ms)"], "Time (s)") as (axes,):
+            trace(axes, times, np.where(run.solve_times > 0, 1e3 * run.solve_times, np.nan), color=BLUE, label="solve")
+            axes.axhline(1e3 * run.dt, color=RED, linestyle="--", label="period")
+            axes.set_yscale("log")
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.yaxis.set_minor_formatter("")
+    mood, sentence = headline(run)
+    return page(f"Run {name}", sentence, mood, [tracking, inputs, solving, faults])
+
+
+def _start(run: Run) -> float:
+    return float(min(run.times.min(), run.input_times.min()))
+
+
+def _errors(run: Run) -> Array:
+    errors = run.states - run.references
+    return np.where([name in ANGLES for name in run.state_names], wrap(errors), errors)
+
+
+def _outside(run: Run) -> Array:
+    return (run.inputs < run.u_min) | (run.inputs > run.u_max)
+
+
+def _tracking(run: Run) -> Section:
+    rows = []
+    for name, errors in zip(run.state_names, np.abs(_errors(run)).T, strict=True):
+        if len(known := errors[np.isfinite(errors)]):
+            figures = (
+                *(np.sqrt(np.mean(part**2)) for part in (known, known[len(known) // 2 :])),
+                known.max(),
+                known[-1],
+            )
+            rows.append([name, *(f"{figure:.3g}" for figure in figures)])
+    lines = [*run.notes, *([] if rows else ["No state has a known reference."])]
+    return Section("Tracking", lines, ["State", "RMS error", "RMS, second half", "Largest", "Last"], rows)
+
+
+def _inputs(run: Run) -> Section:
+    rows = []
+    for index, name in enumerate(run.input_names):
+        u, low, high = run.inputs[:, index], run.u_min[:, index], run.u_max[:, index]
+        row = [name, f"{np.fmin.reduce(u):.4g} to {np.fmax.reduce(u):.4g}", "not known", "", ""]
+        if not np.isnan(high).all():
+            at_bound = np.isclose(u, low, 1e-6, 1e-12) | np.isclose(u, high, 1e-6, 1e-12)
+            changed = " at the end" if (low != low[-1]).any() or (high != high[-1]).any() else ""
+            row[2:] = (
+                f"{low[-1]:g} to {high[-1]:g}{changed}",
+                f"{at_bound.mean():.1%}",
+                str(_outside(run)[:, index].sum()),
+            )
+        rows.append(row)
+    return Section("Inputs", (), ["Input", "Range", "Bounds", "At a bound", "Out of bounds"], rows)
+
+
+def _solve_times(run: Run) -> Section:
+    known = run.solve_times[run.solve_times > 0]
+    if not len(known):
+        return Section("Solve times", ["None were recorded."])
+    median, high, longest = 1e3 * np.percentile(known, [50, 99, 100])
+    lines = [
+        f"Median {median:.3g} ms, 99th percentile {high:.3g} ms, longest {longest:.3g} ms. "
+        f"{np.sum(known > run.dt)} of {len(known)} are longer than the period of {1e3 * run.dt:g} ms."
+    ]
+    return Section(
+        "Solve times", lines, ["Status", "Count"], [[status, str(n)] for status, n in run.statuses.most_common()]
+    )
+
+
+def _faults(run: Run) -> Section:
+    if not run.faults:
+        return Section("Faults", ["Not known." if run.faults is None else "None."])
+    counts = ", ".join(f"{code} ({count})" for code, count in Counter(code for _, code, _ in run.faults).most_common())
+    lines = [counts + (f". The first {_MOST_FAULTS}:" if len(run.faults) > _MOST_FAULTS else ".")]
+    rows = [[f"{time - _start(run):.2f}", code, text] for time, code, text in run.faults[:_MOST_FAULTS]]
+    return Section("Faults", lines, ["Time (s)", "Fault", "Message"], rows)

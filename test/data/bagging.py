@@ -1,0 +1,91 @@
+"""Writes the bags that the tests read, and imports them."""
+
+import numpy as np
+from rosbags import rosbag1, rosbag2
+from rosbags.typesys import Stores, get_typestore
+
+from kb_deepc import import_recordings
+
+ROS2, ROS1 = get_typestore(Stores.LATEST), get_typestore(Stores.ROS1_NOETIC)
+EPOCH = 1_700_000_000
+DT = 0.05
+
+
+def nanoseconds(seconds, epoch=0):
+    return epoch * 10**9 + round(seconds * 1e9)
+
+
+def header(stamp, store=ROS2, frame=""):
+    time = store.types["builtin_interfaces/msg/Time"](*divmod(stamp, 10**9))
+    return store.types["std_msgs/msg/Header"](*([0] if store is ROS1 else []), time, frame)
+
+
+def joints(stamp, store=ROS2, **positions):
+    values = np.array(list(positions.values()), dtype=float)
+    return store.types["sensor_msgs/msg/JointState"](
+        header(stamp, store), list(positions), values, values[:0], values[:0]
+    )
+
+
+def twist(speed, stamp=None, store=ROS2):
+    vector = store.types["geometry_msgs/msg/Vector3"]
+    plain = store.types["geometry_msgs/msg/Twist"](vector(speed, 0.0, 0.0), vector(0.0, 0.0, 0.0))
+    return plain if stamp is None else store.types["geometry_msgs/msg/TwistStamped"](header(stamp, store), plain)
+
+
+def write(path, records, storage="mcap", compression=None):
+    """Write (topic, receive time in ns, message) records, in the order given."""
+    if storage == "ros1":
+        store, writer = ROS1, rosbag1.Writer(path)
+        if compression:
+            writer.set_compression(writer.CompressionFormat[compression])
+    else:
+        store, writer = ROS2, rosbag2.Writer(path, version=9, storage_plugin=rosbag2.StoragePlugin[storage.upper()])
+        if compression:
+            writer.set_compression(rosbag2.CompressionMode[compression], rosbag2.CompressionFormat.ZSTD)
+    serialize = store.serialize_ros1 if storage == "ros1" else store.serialize_cdr
+    connections = {}
+    with writer:
+        for topic, time, message in records:
+            if topic not in connections:
+                connections[topic] = writer.add_connection(topic, message.__msgtype__, typestore=store)
+            writer.write(connections[topic], time, serialize(message, message.__msgtype__))
+    return path
+
+
+def plant(steps=200, seed=0):
+    """States (steps+1,) and inputs (steps,) of a first-order lag."""
+    u, x = np.random.default_rng(seed).uniform(-1, 1, steps), np.zeros(steps + 1)
+    for k in range(steps):
+        x[k + 1] = 0.9 * x[k] + 0.1 * u[k]
+    return x, u
+
+
+def wall(seconds):
+    return nanoseconds(seconds, EPOCH)
+
+
+def run(x, u, received=wall, state_stamp=wall, command_stamp=None, store=ROS2):
+    """Records of a run in order of true time. Each clock maps true seconds to nanoseconds."""
+    records = []
+    for k in range(len(x)):
+        records.append(("/state", received(k * DT), joints(state_stamp(k * DT), store, a=x[k])))
+        if k < len(u):
+            records.append(
+                ("/cmd", received(k * DT + 1e-6), twist(u[k], command_stamp and command_stamp(k * DT), store))
+            )
+    return records
+
+
+def read(path, states=("/state:position[a]",), inputs=("/cmd:linear.x",), **options):
+    """Return the dataset, and all that the import said."""
+    said = []
+    data = import_recordings(path, states, inputs, report=said.append, **options)
+    return data, "\n".join(said)
+
+
+def assert_episodes(data, *expected, atol=1e-12):
+    assert [len(u) for _, u in data.episodes] == [len(u) for _, u in expected]
+    for (x, u), (true_x, true_u) in zip(data.episodes, expected, strict=True):
+        np.testing.assert_allclose(x, np.reshape(true_x, x.shape), atol=atol, rtol=0)
+        np.testing.assert_allclose(u, np.reshape(true_u, u.shape), atol=1e-12, rtol=0)
