@@ -56,7 +56,7 @@ def row(name, args):
             longest = max(longest, *seconds)
             if args.verbose:
                 for ratio, s in zip(ratios, settings, strict=True):
-                    print(f"  {name} {noise} {ratio:.3f} {s.method} {s.lifting} {s.ridge:g} {s.noise}", flush=True)
+                    print(f"  {name} {noise} {ratio:.3f} {s.method} {s.lifting} {s.ridge:g} {s.denoise}", flush=True)
     return f"| {name} | {' | '.join(cells)} | {chosen['kb-deepc']} of {chosen.total()} | {longest:.1f} s |"
 
 

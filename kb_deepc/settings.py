@@ -77,10 +77,10 @@ class Settings(Declared):
     ridge: Any = setting(
         "auto", auto_or(number(1e-14, 1e3)), "Regularisation of the `causal` predictor, on standardised data."
     )
-    noise: Any = setting(
+    denoise: Any = setting(
         "auto",
-        auto_or(numbers(minimum=0)),
-        "Standard deviation of the measurement noise on each state. 0 turns the filtering off (`causal` only).",
+        auto_or(flag()),
+        "Smooth noise out of the data and filter the live state, if any is found (`causal` only).",
     )
     offset_free: bool = setting(False, flag(), "Estimate and cancel a constant disturbance.")
     solver: str = setting(

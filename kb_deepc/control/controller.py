@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from kb_deepc.arrays import Array, real_array
 from kb_deepc.control.carried import Carried
-from kb_deepc.control.disturbance import Disturbance
+from kb_deepc.control.estimation import Disturbance, StateFilter
 from kb_deepc.control.planner import Planner
 from kb_deepc.control.problem import Problem
 from kb_deepc.data.dataset import Dataset
@@ -58,7 +58,8 @@ class Controller:
         self.u_min, self.u_max = problem.u_min, problem.u_max
         self._shape = shape = problem.shape
         self._planner = Planner(problem, learnt, settings)
-        self._disturbance = Disturbance(shape, learnt.guide) if settings.offset_free else None
+        self._disturbance = Disturbance(shape, learnt.guide, learnt.spread) if settings.offset_free else None
+        self._filter = StateFilter(learnt.noise, learnt.filter_gain) if learnt.noise.any() else None
         self._table = shape.zeros()
         self._aimed: bytes | None = None
         self.reset()
@@ -115,6 +116,7 @@ class Controller:
     def _advance(self, x: Array, applied: Array | None) -> None:
         """Move the table on by one step, and enter the new state."""
         shape, table = self._shape, self._table
+        foreseen = self._age == 0 and (applied is None or (applied == table[shape.past + 1, shape.ny :]).all())
         if self._age < 0:
             table[:, : shape.nx] = x
             table[:, shape.ny :] = np.clip(self._learnt.rest, self.u_min, self.u_max) if applied is None else applied
@@ -124,7 +126,8 @@ class Controller:
             table[shape.past, shape.ny :] = applied
         if self._learnt.predictor.planar:
             table[:, 2] = x[2] + frame.wrap(table[:, 2] - x[2])
-        table[shape.past, : shape.nx] = x
+        present = table[shape.past, : shape.nx]
+        present[:] = self._filter.update(x, present if foreseen else None) if self._filter else x
         self._age += 1
         if self._disturbance:
             self._planner.model.offset[1:, : shape.nx] = self._disturbance.update(x, table[shape.past, shape.ny :])

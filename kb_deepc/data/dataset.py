@@ -26,6 +26,13 @@ class Dataset:
     one column. The arrays are copied and read-only. Raises DataError on anything else.
     """
 
+    dt: float
+    episodes: list[tuple[Array, Array]]
+    nx: int
+    nu: int
+    state_names: list[str]
+    input_names: list[str]
+
     def __init__(
         self,
         episodes: Iterable[tuple[ArrayLike, ArrayLike]],

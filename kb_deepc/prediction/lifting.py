@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from functools import reduce
-from itertools import combinations_with_replacement, product
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -76,7 +76,7 @@ def expand(
         if not colon:
             added = [parse(term, names)]
         elif kind.lower() == "poly":
-            added = [_multiply([factors[i] for i in indices]) for indices in _monomials(term, argument, names)]
+            added = [_multiply([factors[i] for i in indices]) for indices in _monomials(term, argument, len(names))]
         elif kind.lower() == "rbf":
             added = _gaussians(_count(term, argument, MAX_LIFTED), sample)
         else:
@@ -99,38 +99,12 @@ def _count(term: str, argument: str, limit: int) -> int:
     return int(argument)
 
 
-def _monomials(term: str, argument: str, names: Sequence[str]) -> list[tuple[int, ...]]:
-    """Return the monomials of `poly:D` or `poly:x1^2*x2`, each as the indices of its factors."""
-    if not re.match(r"[^\W\d]", argument):
-        if re.fullmatch("[0-9]{1,3}", argument):
-            _check_size(math.comb(len(names) + int(argument), len(names)) - 1, term)
-        degrees = range(2, _count(term, argument, MAX_DEGREE) + 1)
-        return [m for degree in degrees for m in combinations_with_replacement(range(len(names)), degree)]
-    return divisors(_factors(parse(argument, names), term))
-
-
-def divisors(monomial: Sequence[int]) -> list[tuple[int, ...]]:
-    """Return the monomials of degree 2 and more that divide `monomial`, itself included."""
-    picks = product((False, True), repeat=len(monomial))
-    found = {tuple(sorted(i for i, take in zip(monomial, pick, strict=True) if take)) for pick in picks}
-    return sorted((m for m in found if len(m) > 1), key=lambda m: (len(m), m))
-
-
-def _factors(tree: Tree, term: str) -> list[int]:
-    factors = []
-    match tree:
-        case ("state", index):
-            factors = [index]
-        case ("*", left, right):
-            factors = _factors(left, term) + _factors(right, term)
-        case ("^", base, ("number", power)) if power in range(1, MAX_DEGREE + 1):
-            factors = _factors(base, term) * int(power)
-    if not 1 <= len(factors) <= MAX_DEGREE:
-        raise SettingError(
-            f"The lifting term {brief(term)} needs a degree, as in poly:3, or a product of at most {MAX_DEGREE} "
-            "states, as in poly:x1^2*x2."
-        )
-    return factors
+def _monomials(term: str, argument: str, nx: int) -> list[tuple[int, ...]]:
+    """Return the monomials of `poly:D`, each as the indices of its factors."""
+    degree = _count(term, argument, MAX_LIFTED)
+    _check_size(math.comb(nx + degree, nx) - 1, term)
+    degrees = range(2, _count(term, argument, MAX_DEGREE) + 1)
+    return [m for degree in degrees for m in combinations_with_replacement(range(nx), degree)]
 
 
 def _multiply(factors: list[Tree]) -> Tree:

@@ -1,48 +1,48 @@
-"""Learn a predictor, choosing whatever the settings leave open by held-out multi-step prediction."""
+"""Learn a predictor, choosing whatever the settings leave open from the data alone."""
 
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
-from operator import add
 
 import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import DataError, SettingError
-from kb_deepc.plants import get_plant
+from kb_deepc.plants import PLANTS, get_plant
+from kb_deepc.prediction.candidates import Candidate, Option, choose, options
+from kb_deepc.prediction.denoising import Denoiser
 from kb_deepc.prediction.excitation import rank_test
 from kb_deepc.prediction.expressions import Tree
 from kb_deepc.prediction.hankel import Hankel
-from kb_deepc.prediction.lifting import spread
+from kb_deepc.prediction.lifting import expand, spread
 from kb_deepc.prediction.linearised import LinearisedPredictor
 from kb_deepc.prediction.paper import PaperPredictor
 from kb_deepc.prediction.predictor import Predictor
-from kb_deepc.prediction.regression import CausalRegression, EdmdRegression
+from kb_deepc.prediction.validation import Fold, cross_validate, excerpt, folds
 from kb_deepc.prediction.windows import Windows
 from kb_deepc.settings import Settings
 
 RIDGES = (1e-12, 1e-8, 1e-5, 1e-3, 3e-2, 1.0, 30.0)
 
 
-@dataclass
-class Candidate:
-    method: str
-    lifting: tuple[str, ...]
-    ridge: float
-    error: float
-    step_time: float
-    chosen: bool = False
-
-
 @dataclass(frozen=True)
 class Selection:
+    """All that a controller keeps of the data.
+
+    `guide` is a causal predictor for steady inputs and the terminal cost; only in the paper's
+    formulation is it not `predictor` itself. `error` (N, nx) is its held-out error. `noise` and
+    `filter_gain` (nx,) are for the live state. `center` and `spread` describe the outputs, then the
+    inputs. `rest` is the input assumed before the first step.
+    """
+
     settings: Settings
     candidates: list[Candidate]
     predictor: Predictor
     guide: Predictor
     error: Array
+    noise: Array
+    filter_gain: Array
     center: Array
     spread: Array
     rest: Array
@@ -52,79 +52,106 @@ class Selection:
     input_names: list[str]
 
 
-def cross_validate(regression, folds, ridges):
-    hankel = regression.hankel
-    moments = [regression.moments(fold) for fold in folds]
-    total = np.zeros((len(ridges), hankel.layout.horizon, hankel.windows.data.nx))
-    still, count, past = 0, 0, hankel.layout.past
-    for k, fold in enumerate(folds):
-        x, u = fold.thinned(300).arrays()
-        rest = reduce(add, moments[:k] + moments[k + 1 :] or moments)
-        still, count = still + ((x[:, past + 1 :] - x[:, past : past + 1]) ** 2).sum(axis=0), count + len(x)
-        for i, ridge in enumerate(ridges):
-            p = Predictor(hankel, regression.gains(rest, ridge))
-            total[i] += ((p.predict(x[:, : past + 1], u) - x[:, past + 1 :]) ** 2).sum(axis=0)
-    score = np.sqrt((total.sum(axis=1) / np.maximum(still.sum(axis=0), 1e-300)).mean(axis=1))
-    best = int(np.argmin(np.nan_to_num(score, nan=np.inf)))
-    return ridges[best], float(score[best]), np.sqrt(total[best] / count)
-
-
 def select(data: Dataset, settings: Settings, carried: Sequence[tuple[str, Tree]] = ()) -> Selection:
-    s = settings
-    windows = Windows(data, s.horizon, s.past, s.frame == "planar")
-    causal = s.formulation == "causal" and s.method != "l-mpc"
-    methods = ["kl-deepc", "kb-deepc"] if s.method == "auto" else [s.method]
-    liftings = [(), ("poly:2",), ("poly:3",), ("poly:4",)] if s.lifting == "auto" else [s.lifting]
-    if s.method in ("l-mpc", "kl-io-deepc"):
-        liftings = [()]
-    if s.lifting == "auto" and windows.planar:
-        liftings = [(), ("cos(x3)", "sin(x3)")]
-    folds = windows.thinned(6000).folds(5) if len(windows) else []
-    found = []
-    for terms in liftings:
-        for method in methods:
-            try:
-                hankel = Hankel(windows, terms, bilinear=method.startswith("kb"), centered=causal, carried=carried)
-            except SettingError:
-                if not found:
-                    raise
-                continue
-            if not found and not (test := rank_test(hankel)).exciting:
-                raise DataError(test.summary())
-            if found and hankel.rows > len(windows) / 2:
-                continue
-            regression = (EdmdRegression if method.endswith("mpc") else CausalRegression)(hankel)
-            ridge, score, error = cross_validate(regression, folds, RIDGES if s.ridge == "auto" else [s.ridge])
-            found.append((Candidate(method, terms, ridge, score, 0.0), regression, error))
-    chosen, regression, error = min(found, key=lambda f: f[0].error)
-    chosen.chosen = True
-    hankel = regression.hankel
-    predictor = guide = Predictor(hankel, regression.gains(regression.moments(windows), chosen.ridge))
-    if chosen.method == "l-mpc":
-        predictor = guide = LinearisedPredictor(hankel, get_plant(s.plant))
-    elif not causal and chosen.method.endswith("deepc"):
-        predictor = PaperPredictor(hankel, s.lambda_g, s.lambda_z)
-    terminal = (
-        s.terminal if s.terminal != "auto" else "lqr" if s.formulation == "causal" and s.q_terminal is None else "none"
-    )
-    lifted = hankel.lifting(windows.sample())
-    outputs = hankel.lifting.readout[:, 0] + lifted @ hankel.lifting.readout[:, 1:].T
-    inputs = windows.inputs
-    rest = np.where((inputs.min(axis=0) <= 0) & (inputs.max(axis=0) >= 0), 0, inputs.mean(axis=0))
-    size = np.r_[spread(outputs), spread(inputs)]
-    if windows.planar:
-        size[:2] = size[:2].max()
+    """Raises SettingError for settings that do not fit together, and DataError for data that is not exciting."""
+    settings = _settled(data, settings)
+    windows = Windows(data, settings.horizon, settings.past, settings.frame == "planar")
+    tried = list(options(windows, settings, carried))
+    notes = _check_excitation(tried[0], settings)
+    pieces = excerpt(windows)
+    ridges = RIDGES if settings.ridge == "auto" else (settings.ridge,)
+    denoiser = Denoiser(pieces, windows.planar) if settings.denoise else None
+    denoise = bool(denoiser and denoiser.noise.any())
+    dealt = folds(windows, pieces, denoise)
+    scores = [cross_validate(option.regression, dealt, ridges) for option in tried]
+    best = choose(tried, scores)
+    if denoise and settings.denoise == "auto":
+        plain = folds(windows, pieces, False)
+        smoothed = [Fold(fold.train, fold.recorded, fold.recorded) for fold in dealt]
+        errors = [cross_validate(tried[best].regression, these, ridges).error for these in (smoothed, plain)]
+        if errors[0] > 1.05 * errors[1]:  # what looked like noise was something else
+            return select(data, dataclasses.replace(settings, denoise=False), carried)
+    option, score = tried[best], scores[best]
+    if not np.isfinite(score.error):
+        raise DataError("The predictor overflows on held-out data. Use a smaller lifting or a larger ridge.")
+    if score.error > 0.9:
+        notes.append("On held-out data the predictor does little better than holding still. Run kb-deepc check.")
+    fitted = windows.like(denoiser(data)) if denoiser and denoise else windows
+    hankel = option.regression.hankel
+    guide = Predictor(hankel, option.regression.gains(option.regression.moments(fitted), score.ridge))
+    if option.method == "l-mpc":
+        guide = LinearisedPredictor(hankel, get_plant(settings.plant))
+    paper = settings.formulation == "paper" and option.method.endswith("deepc")
+    low, high = windows.inputs.min(axis=0), windows.inputs.max(axis=0)
+    center, size = _ranges(hankel)
     return Selection(
-        dataclasses.replace(s, method=chosen.method, lifting=chosen.lifting, ridge=chosen.ridge, terminal=terminal),
-        [f[0] for f in found],
-        predictor,
-        guide,
-        error,
-        np.r_[outputs.mean(axis=0), inputs.mean(axis=0)],
-        size,
-        rest,
-        [],
-        data.dt,
-        data.state_names,
-        data.input_names,
+        dataclasses.replace(settings, method=option.method, lifting=option.lifting, ridge=score.ridge, denoise=denoise),
+        [
+            Candidate(o.method, o.lifting, s.ridge, s.error, o.step_time, o is option)
+            for o, s in zip(tried, scores, strict=True)
+        ],
+        predictor=PaperPredictor(hankel, settings.lambda_g, settings.lambda_z) if paper else guide,
+        guide=guide,
+        error=score.by_step,
+        noise=denoiser.noise if denoiser else np.zeros(data.nx),
+        filter_gain=denoiser.gain if denoiser else np.ones(data.nx),
+        center=center,
+        spread=size,
+        rest=np.where((low <= 0) & (high >= 0), 0, center[-data.nu :]),
+        notes=notes,
+        dt=data.dt,
+        state_names=data.state_names,
+        input_names=data.input_names,
     )
+
+
+def _settled(data: Dataset, settings: Settings) -> Settings:
+    """Return `settings` with all that follows from other settings filled in."""
+    causal = settings.formulation == "causal"
+    changes: dict[str, object] = {}
+    if settings.terminal == "auto":
+        changes["terminal"] = "lqr" if causal and settings.q_terminal is None else "none"
+    if settings.solver == "osqp":
+        if settings.method.startswith("kb"):
+            raise SettingError(f"osqp cannot solve {settings.method}, which is not convex. Use solver auto or ipopt.")
+        changes["method"] = "kl-deepc" if settings.method == "auto" else settings.method
+    if settings.method == "kl-io-deepc" and not settings.past:
+        # Past samples stand in for the lifting, which takes as many of them as it has coordinates.
+        terms = ("poly:2",) if settings.lifting == "auto" else settings.lifting
+        changes["past"] = data.nx + len(expand(terms, data.state_names, Windows(data, 1).sample()))
+    if settings.method == "l-mpc":
+        plant = get_plant(settings.plant) if settings.plant else None
+        if not plant or (len(plant.start), len(plant.u_max)) != (data.nx, data.nu):
+            raise SettingError(
+                f"l-mpc needs the equations of a plant with {data.nx} states and {data.nu} inputs. Set plant to one of "
+                f"{', '.join(PLANTS)}, or use a method that learns from data."
+            )
+        changes |= {"past": 0, "frame": "world"}
+    if not causal or (settings.past and settings.denoise == "auto"):  # past samples filter the noise themselves
+        changes["denoise"] = False
+    return Settings.parse(settings.plain() | changes)
+
+
+def _check_excitation(option: Option, settings: Settings) -> list[str]:
+    """The paper's form needs full rank. With a ridge it will do to have enough windows, and each input exciting."""
+    hankel = option.regression.hankel
+    windows, test = hankel.windows, rank_test(hankel)
+    if test.exciting:
+        return []
+    if settings.formulation == "causal" and test.columns >= test.rows - test.structural:
+        data = windows.data
+        alone = (Dataset([(0 * x[:, 0], u[:, a]) for x, u in data.episodes], data.dt) for a in range(data.nu))
+        if all(
+            rank_test(Hankel(Windows(d, windows.length), (), bilinear=False, centered=True)).exciting for d in alone
+        ):
+            return [f"{test.summary()} Until then, predictions hold only for inputs like the recorded ones."]
+    raise DataError(test.summary())
+
+
+def _ranges(hankel: Hankel) -> tuple[Array, Array]:
+    readout, inputs = hankel.lifting.readout, hankel.windows.inputs
+    outputs = readout[:, 0] + hankel.lifting(hankel.windows.sample()) @ readout[:, 1:].T
+    size = np.r_[spread(outputs), spread(inputs)]
+    if hankel.windows.planar:
+        size[:2] = size[:2].max()
+    return np.r_[outputs.mean(axis=0), inputs.mean(axis=0)], size

@@ -29,6 +29,10 @@ class Windows:
     def __len__(self) -> int:
         return len(self.starts)
 
+    def like(self, data: Dataset) -> "Windows":
+        """Return windows of the same kind on other data."""
+        return Windows(data, self.horizon, self.past, self.planar)
+
     def subset(self, which: Array) -> "Windows":
         """Return the windows picked by an index or mask."""
         subset = copy.copy(self)
@@ -60,12 +64,3 @@ class Windows:
         if len(self.states) <= most:
             return self.states
         return self.states[np.random.default_rng(0).choice(len(self.states), most, replace=False)]
-
-    def folds(self, count: int) -> list["Windows"]:
-        """Split into at most `count` sets that share no sample. Windows across a cut are in none."""
-        cuts = self.starts[len(self) * np.arange(1, count) // count]
-        fold = np.searchsorted(cuts, self.starts, side="right")
-        last = self.starts + self.length  # the input that would follow the window's last state
-        ends_episode = self.episode[np.minimum(last, len(self.episode) - 1)] != self.episode[self.starts]
-        whole = fold == np.searchsorted(cuts, last - ends_episode, side="right")
-        return [subset for k in range(count) if len(subset := self.subset(whole & (fold == k)))]

@@ -1,4 +1,4 @@
-"""The estimate of a constant disturbance, for offset-free control."""
+"""What the controller estimates as it runs: the state under noise, and a constant disturbance."""
 
 import numpy as np
 
@@ -8,6 +8,25 @@ from kb_deepc.prediction import frame
 from kb_deepc.prediction.predictor import Predictor
 
 
+_SURPRISE = 5.0
+
+
+class StateFilter:
+    """Moves each state from its one-step prediction towards its measurement by `gain`, or by more at first."""
+
+    def __init__(self, noise: Array, gain: Array) -> None:
+        self.gain, self.gate = gain, np.where(noise > 0, _SURPRISE * noise, np.inf)
+        self.count = 0
+
+    def update(self, measured: Array, predicted: Array | None) -> Array:
+        """Return the estimate. With no prediction, or one that noise cannot explain, start again."""
+        if predicted is None or not (np.abs(miss := measured - predicted) < self.gate).all():
+            self.count = 1
+            return measured
+        self.count += 1
+        return predicted + np.maximum(self.gain, 1 / self.count) * miss
+
+
 class Disturbance:
     """A running mean of how far the last N states fell from their prediction, step by step.
 
@@ -15,8 +34,9 @@ class Disturbance:
     state at every step, so no offset remains, whatever its cause.
     """
 
-    def __init__(self, shape: Shape, predictor: Predictor) -> None:
+    def __init__(self, shape: Shape, predictor: Predictor, spread: Array) -> None:
         self.shape, self.predictor = shape, predictor
+        self.limit = _SURPRISE * spread[: shape.nx]  # a larger miss is a glitch, and would linger in the mean
         self.gain = 1 / (shape.horizon + shape.past)  # the estimate lags by a horizon, so it must not be quicker
         self.reset()
 
@@ -33,7 +53,6 @@ class Disturbance:
         if len(self.recent) == length:
             states = frame.to_local(self.recent[:, :nx], past) if planar else self.recent[:, :nx]
             miss = states[past + 1 :] - self.predictor.predict(states[None, : past + 1], self.recent[None, 1:, nx:])[0]
-            limit = self.shape.horizon * np.abs(np.diff(states, axis=0)).max(axis=0)
-            if np.isfinite(miss).all() and limit.max() < np.inf:
+            if (np.abs(miss) < self.limit).all():
                 self.error += self.gain * (miss - self.error)
         return frame.rotate(self.error, x[2]) if planar else self.error

@@ -1,0 +1,98 @@
+"""The predictors that the automatic choice compares, and the choice among them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from kb_deepc.errors import SettingError
+from kb_deepc.prediction.expressions import Tree
+from kb_deepc.prediction.hankel import Hankel
+from kb_deepc.prediction.regression import CausalRegression, EdmdRegression
+from kb_deepc.prediction.validation import Score
+from kb_deepc.prediction.windows import Windows
+from kb_deepc.settings import Settings
+
+MAX_STEP_TIME = 5.0
+_MOST_ROWS = 700  # of an automatic candidate, so that choosing takes seconds
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """`error` is the held-out error over that of holding still. `step_time` is an estimate, in seconds."""
+
+    method: str
+    lifting: tuple[str, ...]
+    ridge: float
+    error: float
+    step_time: float
+    chosen: bool
+
+
+@dataclass(frozen=True)
+class Option:
+    """A method and lifting, set up on the data."""
+
+    method: str
+    lifting: tuple[str, ...]
+    regression: CausalRegression
+    step_time: float
+
+
+def options(windows: Windows, settings: Settings, carried: Sequence[tuple[str, Tree]]) -> Iterator[Option]:
+    """Yield what the settings leave open, simplest first. The first always comes; the others if they fit."""
+    paper = settings.formulation == "paper"
+    budget = windows.data.dt / (2 if paper else 10) if settings.time_budget == "auto" else settings.time_budget
+    methods = ("kl-deepc", "kb-deepc") if settings.method == "auto" else (settings.method,)
+    if paper and settings.method == "auto":  # its slack exploits a linear predictor's error, and can lose the plant
+        methods = ("kb-deepc",)
+    for index, (terms, method) in enumerate((t, m) for t in _liftings(windows, settings) for m in methods):
+        try:
+            centered = not paper and method != "l-mpc"
+            hankel = Hankel(windows, terms, bilinear=method.startswith("kb"), centered=centered, carried=carried)
+        except SettingError:
+            if not index:
+                raise
+            continue
+        seconds = step_time(hankel, paper and method.endswith("deepc"))
+        if not index and seconds > MAX_STEP_TIME:
+            raise SettingError(
+                f"With {hankel.lifting.size} lifted coordinates and horizon {windows.horizon} a step would take about "
+                f"{seconds:.0f} s; the limit is {MAX_STEP_TIME:.0f} s. Use a smaller lifting or horizon."
+            )
+        regression = (EdmdRegression if method.endswith("mpc") else CausalRegression)(hankel)
+        added = hankel.rows - windows.past * (windows.data.nx + windows.data.nu)
+        if not index or (seconds <= budget and added <= _MOST_ROWS and hankel.rows <= len(windows) / 2):
+            yield Option(method, terms, regression, seconds)
+
+
+def _liftings(windows: Windows, settings: Settings) -> list[tuple[str, ...]]:
+    if settings.method in ("l-mpc", "kl-io-deepc"):
+        return [()]
+    if settings.lifting != "auto":
+        return [settings.lifting]
+    if windows.planar:
+        names = windows.data.state_names
+        yaw = names[2] if names[2].isidentifier() else "x3"
+        return [(), (f"cos({yaw})", f"sin({yaw})"), ("poly:2",), ("poly:3",)]
+    return [(), *((f"poly:{degree}",) for degree in (2, 3, 4, 5)), ("rbf:10",), ("rbf:40",)]
+
+
+def step_time(hankel: Hankel, paper: bool) -> float:
+    """Estimate a step's seconds from its operation count, so that the choice is the same on every machine.
+
+    The rates are those of one core of a recent desktop.
+    """
+    horizon, nz, nu = hankel.layout.horizon, hankel.predicted, hankel.windows.data.nu
+    inputs, iterations = horizon * nu, 3 if hankel.bilinear else 1
+    if paper:
+        variables, size = inputs + horizon * nz, hankel.rows + horizon * nz
+        return iterations * (4e-4 + 2.5e-9 * size**2 + 8e-11 * variables**3)
+    table = (horizon + hankel.layout.past) * (len(hankel.readout) + nu)
+    operations = 2 * hankel.rows * horizon * nz + inputs**2 * (table / 2 + inputs)
+    operations += hankel.bilinear * inputs * (horizon * nz) ** 2 / 6
+    return 1e-5 + iterations * 2.5e-10 * operations
+
+
+def choose(tried: Sequence[Option], scores: Sequence[Score]) -> int:
+    """Return the index of the quickest option whose held-out error is about as low as the lowest."""
+    good = 1.05 * min(score.error for score in scores) + 0.002
+    return min((i for i, score in enumerate(scores) if score.error <= good), key=lambda i: tried[i].step_time)
