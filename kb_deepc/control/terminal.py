@@ -6,6 +6,7 @@ import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.control.problem import Problem
+from kb_deepc.prediction.frame import rotate
 from kb_deepc.prediction.predictor import Predictor
 
 _MOST_STEPS = 20_000
@@ -40,6 +41,9 @@ def terminal_cost(problem: Problem, predictor: Predictor, point: Array, scale: A
     with np.errstate(all="ignore"):
         slope = np.subtract(*tables.reshape(2, len(varied), -1)).T / (2 * _NUDGE)
         stage, dynamics = slope.T @ problem.weights @ slope, slope[after] / size[after, None]
+        if predictor.planar:  # errors of position turn with the reference, so each horizon starts like this one
+            rows = dynamics.reshape(shape.past + 1, shape.nx + shape.nu, -1).swapaxes(1, 2)
+            rows[:] = rotate(rows, point[shape.past, 2] - point[-1, 2])
         try:
             weights, note = _riccati(stage, dynamics, _MOST_STEPS // shape.horizon)
         except np.linalg.LinAlgError:

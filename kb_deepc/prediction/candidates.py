@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from kb_deepc.errors import SettingError
 from kb_deepc.prediction.expressions import Tree
 from kb_deepc.prediction.hankel import Hankel
@@ -12,6 +14,7 @@ from kb_deepc.prediction.windows import Windows
 from kb_deepc.settings import Settings
 
 MAX_STEP_TIME = 5.0
+_DOUBLING = 0.015  # the fall in held-out error that is worth twice the step time
 _MOST_ROWS = 700  # of an automatic candidate, so that choosing takes seconds
 
 
@@ -93,6 +96,6 @@ def step_time(hankel: Hankel, paper: bool) -> float:
 
 
 def choose(tried: Sequence[Option], scores: Sequence[Score]) -> int:
-    """Return the index of the quickest option whose held-out error is about as low as the lowest."""
-    good = 1.05 * min(score.error for score in scores) + 0.002
-    return min((i for i, score in enumerate(scores) if score.error <= good), key=lambda i: tried[i].step_time)
+    """Return the index of the option with the least held-out error, after a price on its step time."""
+    pairs = zip(tried, scores, strict=True)
+    return int(np.argmin([score.error + _DOUBLING * np.log2(option.step_time) for option, score in pairs]))

@@ -36,7 +36,7 @@ class Hankel:
         self.windows, self.bilinear, self.centered = windows, bilinear, centered
         self.lifting = Lifting(terms, data.state_names, windows.sample(), centered=centered, carried=carried)
         nz, horizon = self.lifting.size, windows.horizon
-        center = windows.inputs.mean(axis=0) if centered else np.zeros(data.nu)
+        center = (windows.rest if windows.planar else windows.inputs.mean(axis=0)) * centered
         self.layout = Layout(self.lifting.program, center, windows.past, horizon, 1 + nz * bilinear)
         self.context_size = 1 + nz + windows.past * (data.nx + data.nu)
         self.step_size = data.nu * self.layout.factors

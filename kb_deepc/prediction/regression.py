@@ -78,6 +78,11 @@ class CausalRegression:
         small = min(ridge, 1e-3) * 1e-2
         context = np.full(hankel.context_size, small)
         context[1 + hankel.windows.data.nx : 1 + hankel.lifting.size] = min(ridge, 1e-3)
+        if hankel.windows.planar:
+            # A robot with no command stands still. Where the data leaves that open, shrink the drift: in
+            # this frame, that is the constant and the present pose.
+            context[:4] = min(1e4 * small, 1e-3)
+            context[1 + hankel.windows.data.nx : 1 + hankel.lifting.size] = context[0]
         step = np.full((hankel.windows.data.nu, hankel.layout.factors), ridge)
         step[:, 0] = small
         return np.concatenate([context, np.tile(step.ravel(), steps)])

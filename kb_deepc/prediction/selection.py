@@ -82,7 +82,6 @@ def select(data: Dataset, settings: Settings, carried: Sequence[tuple[str, Tree]
     if option.method == "l-mpc":
         guide = LinearisedPredictor(hankel, get_plant(settings.plant))
     paper = settings.formulation == "paper" and option.method.endswith("deepc")
-    low, high = windows.inputs.min(axis=0), windows.inputs.max(axis=0)
     center, size = _ranges(hankel)
     return Selection(
         dataclasses.replace(settings, method=option.method, lifting=option.lifting, ridge=score.ridge, denoise=denoise),
@@ -97,7 +96,7 @@ def select(data: Dataset, settings: Settings, carried: Sequence[tuple[str, Tree]
         filter_gain=denoiser.gain if denoiser else np.ones(data.nx),
         center=center,
         spread=size,
-        rest=np.where((low <= 0) & (high >= 0), 0, center[-data.nu :]),
+        rest=windows.rest,
         notes=notes,
         dt=data.dt,
         state_names=data.state_names,

@@ -29,6 +29,12 @@ class Windows:
     def __len__(self) -> int:
         return len(self.starts)
 
+    @property
+    def rest(self) -> Array:
+        """The input that stands for doing nothing: zero where the data reaches it, else the data's mean."""
+        reached = (self.inputs.min(axis=0) <= 0) & (self.inputs.max(axis=0) >= 0)
+        return np.where(reached, 0, self.inputs.mean(axis=0))
+
     def like(self, data: Dataset) -> "Windows":
         """Return windows of the same kind on other data."""
         return Windows(data, self.horizon, self.past, self.planar)
