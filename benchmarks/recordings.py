@@ -18,7 +18,7 @@ TWIST = ["/cmd_vel:linear.x", "/cmd_vel:angular.z"]
 
 
 def last_errors(train, test, **settings):
-    """Return the test windows, the errors (B, nx) at the horizon of the controller and of holding still, and its choice."""
+    """Return the test windows, the last errors (B, nx) of the controller and of holding still, and its choice."""
     controller = make_controller(train, **settings)
     chosen = controller.settings
     x, u = Windows(test, chosen.horizon, chosen.past).arrays()
@@ -34,14 +34,19 @@ def rms(errors):
 
 
 def robot(bag, dt):
-    """Position errors in mm one second ahead, on the last 30%: ours, the unicycle model's and holding still's."""
+    """Position errors in mm one second ahead, on the last 30%: ours, two unicycle models', holding still's."""
     past, horizon = round(0.6 / dt), round(1 / dt)
     data = import_recordings(bag, POSE, TWIST, dt)
     (x, u), ours, still, choice = last_errors(*split(data), frame="planar", past=past, horizon=horizon)
-    speed, turn = np.moveaxis(dt * u[:, past:], 2, 0)
-    heading = x[:, past, 2:] + np.cumsum(turn, axis=1) - turn / 2
-    unicycle = still[:, :2] + np.column_stack([(speed * way(heading)).sum(axis=1) for way in (np.cos, np.sin)])
-    return *(1e3 * np.hypot(*rms(errors[:, :2])) for errors in (ours, unicycle, still)), choice
+    textbook = []
+    for delay in range(past + 1):  # the model gets whichever dead time suits it best
+        speed, turn = np.moveaxis(dt * u[:, past - delay : past - delay + horizon], 2, 0)
+        heading = x[:, past, 2:] + np.cumsum(turn, axis=1) - turn / 2
+        textbook.append(
+            still[:, :2] + np.column_stack([(speed * way(heading)).sum(axis=1) for way in (np.cos, np.sin)])
+        )
+    ours, still, *textbook = (1e3 * np.hypot(*rms(errors[:, :2])) for errors in (ours, still, *textbook))
+    return ours, textbook[0], min(textbook), still, choice
 
 
 def tanks(folder):
@@ -56,7 +61,7 @@ def main():
     folder = Path(os.environ["KB_DEEPC_TEST_DATA"])
     for name, dt in (("tb3_real_mcap", 0.1), ("neato_db3", 0.2)):
         print(
-            "{}: {:.1f} mm (unicycle model {:.1f}, holding still {:.0f}); {}".format(
+            "{}: {:.1f} mm (unicycle model {:.1f}, with a dead time {:.1f}, holding still {:.0f}); {}".format(
                 name, *robot(folder / "bags" / name, dt)
             )
         )

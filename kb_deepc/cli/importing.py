@@ -8,6 +8,7 @@ from pathlib import Path
 from kb_deepc.data.importing import import_recordings
 from kb_deepc.data.listing import command_line, describe
 from kb_deepc.data.options import ImportOptions
+from kb_deepc.data.series import count_of
 from kb_deepc.data.sources import is_recording
 from kb_deepc.errors import SettingError
 from kb_deepc.reports.terminal import show
@@ -43,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
         raise SettingError(f"{output} is a folder or a recording. Give -o the name of a dataset, such as robot.npz.")
     data = import_recordings(args.sources, args.state, args.input, report=show, **options)
     data.save(output)
-    show(f"Wrote {output}: {len(data.episodes)} episodes, {data.samples} samples at dt {data.dt:g} s.")
+    show(f"Wrote {output}: {count_of(len(data.episodes), 'episode')}, {data.samples} samples at dt {data.dt:g} s.")
     show(f"States: {', '.join(data.state_names)}. Inputs: {', '.join(data.input_names)}.")
     show(f"Next: kb-deepc check {shlex.quote(str(output))}")
     return 0

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from kb_deepc.arrays import Array
-from kb_deepc.data.series import Say, Series, Take, period_of, runs
+from kb_deepc.data.series import Say, Series, Take, count_of, period_of, runs
 
 _LONGEST = 5  # samples in a row that can be one outlier
 _FEWEST = 3 * _LONGEST  # samples needed to know what is ordinary
@@ -36,7 +36,7 @@ def unwrap(series: Series, say: Say) -> Series:
             if series.is_angle or (not beside and _wraps_smoothly(steps, wraps, turn)):
                 values = series.values.copy()
                 values[inside] = np.unwrap(values[inside], period=turn)
-                say(f"{series.label}: unwrapped as an angle, at {wraps.sum()} places.")
+                say(f"{series.label}: unwrapped as an angle, at {count_of(wraps.sum(), 'place')}.")
                 return replace(series, values=values)
     return series
 
@@ -166,7 +166,10 @@ def _without(series: Series, outliers: Array, say: Say) -> Series:
         return series
     shown = ", ".join(f"{series.values[index]:.4g} at {series.times[index]:.2f} s" for index in outliers[:5])
     more = ", ..." if len(outliers) > 5 else ""
-    say(f"Warning: {series.label}: dropped {len(outliers)} wild outliers ({shown}{more}). --glitches keep keeps them.")
+    say(
+        f"Warning: {series.label}: dropped {count_of(len(outliers), 'wild outlier')} ({shown}{more}). "
+        "Give --glitches keep if that is real."
+    )
     values = series.values.copy()
     values[outliers] = np.nan
     return replace(series, values=values)

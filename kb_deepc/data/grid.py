@@ -8,7 +8,7 @@ import numpy as np
 from kb_deepc.arrays import Array
 from kb_deepc.data.glitches import drop_outliers, find_resets, unwrap
 from kb_deepc.data.options import ImportOptions
-from kb_deepc.data.series import MAX_SAMPLES, Say, Series, Take, period_of, round_period, runs
+from kb_deepc.data.series import MAX_SAMPLES, Say, Series, Take, count_of, period_of, round_period, runs
 from kb_deepc.errors import DataError
 
 Span = tuple[float, float]  # from and to, in seconds
@@ -32,7 +32,7 @@ def resample(take: Take, dt: float, options: ImportOptions, say: Say) -> list[tu
         return []
     for series in (*take.states, *take.inputs):
         if len(bad := series.times[~np.isfinite(series.values)]):
-            say(f"Warning: {series.label}: dropped {len(bad)} values that are not finite numbers ({_at(bad)}).")
+            say(f"Warning: {series.label}: dropped {count_of(len(bad), 'non-finite value')} ({_at(bad)}).")
     take = replace(take, states=[unwrap(series, say) for series in take.states])
     if options.glitches == "drop":
         take = drop_outliers(take, say)
@@ -67,8 +67,9 @@ def _state_spans(series: Series, take: Take, dt: float, options: ImportOptions, 
         resets = find_resets(series, take.inputs)
         if len(resets := resets[joined[resets - 1]]):
             say(
-                f"Warning: {series.label} jumps as in a reset {len(resets)} times ({_at(series.times[resets])}): a new "
-                "episode starts at each. --glitches keep prevents that."
+                f"Warning: {series.label} jumps as in a reset {count_of(len(resets), 'time')} "
+                f"({_at(series.times[resets])}): "
+                "each starts an episode. Give --glitches keep if that is real."
             )
             joined[resets - 1] = False
     return [(series.times[start], series.times[stop]) for start, stop in runs(joined)]
@@ -107,7 +108,7 @@ def _gaps(series: Series, take: Take, dt: float, options: ImportOptions, say: Sa
     gaps = steps > (options.max_gap or max(1.5 * dt, 1.5 * period if take.regular else max(3.5 * period, bursts)))
     if gaps.any():
         say(
-            f"Warning: {series.label} has {gaps.sum()} gaps of up to {steps.max():.3g} s "
+            f"Warning: {series.label} has {count_of(gaps.sum(), 'gap')} of up to {steps.max():.3g} s "
             f"({_at(series.times[:-1][gaps])}): an episode ends at each."
         )
     return gaps
@@ -148,6 +149,12 @@ def _account(take: Take, episodes: list[tuple[Array, Array]], dt: float, say: Sa
             f"Kept {kept:.2f} s of {whole:.2f} s, where every signal is known"
             + (f" ({detail})." if len(covers) > 1 else ".")
         )
+    for series in take.inputs:
+        values, every = series.values[np.isfinite(series.values)], round(dt / (period_of(series.times) or dt))
+        if 1 < every < len(values):
+            held = values[np.arange(len(values)) // every * every]
+            if np.mean((values - held) ** 2) > 0.5 * np.var(values):
+                say(f"Warning: {series.label} changes much within one dt, which a dataset cannot hold. Shorten --dt.")
     slowest = max(take.states, key=lambda series: period_of(series.times))
     if (period := period_of(slowest.times)) > 1.5 * dt:
         say(f"Warning: {slowest.label} comes every {period:.3g} s, so most samples are interpolated.")

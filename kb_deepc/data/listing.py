@@ -9,7 +9,7 @@ import numpy as np
 
 from kb_deepc.data.bags.bag import Bag, is_bag
 from kb_deepc.data.options import ImportOptions
-from kb_deepc.data.series import Say
+from kb_deepc.data.series import Say, count_of
 from kb_deepc.data.signals import Signal, fields
 from kb_deepc.data.sources import Source, about
 from kb_deepc.data.tables.reading import open_table
@@ -61,7 +61,8 @@ def _describe_bag(path: Path, say: Say) -> list[str]:
         )
         names = list(offered[key])
         unread = count and key not in decoded and not _NO_SIGNALS.search(channel.type)
-        say(f"{channel.topic}  {channel.type}  {count} messages{rate}{' (type cannot be read)' if unread else ''}")
+        remark = " (type cannot be read)" if unread else ""
+        say(f"{channel.topic}  {channel.type}  {count_of(count, 'message')}{rate}{remark}")
         if names:
             say("    " + " ".join(names if len(names) <= 2 * _SHOWN else [*names[: 2 * _SHOWN], "..."]))
         for rank, pattern in enumerate(_USUAL_FIELDS):

@@ -18,7 +18,7 @@ class ImportOptions(Declared):
     time: str = setting("", text(), "Tables: the time column, if it is not found by its name. `none` ignores it.")
     time_unit: str = setting(
         "auto",
-        choice("auto", "s", "ms", "us", "ns", "min", "h"),
+        choice("auto", "s", "ms", "us", "ns", "min", "h", "d"),
         "Tables: the time column's unit. `auto` reads it from the heading or the size of epoch times, else seconds.",
     )
     decimal: str = setting("auto", choice("auto", "point", "comma"), "Text tables: the decimal mark.")

@@ -33,6 +33,11 @@ class Take:
     regular: bool = False
 
 
+def count_of(number: int | np.integer, noun: str) -> str:
+    """Such as `1 gap` or `3 gaps`."""
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
 def period_of(times: Array) -> float:
     """The usual time between samples, unmoved by gaps, bursts and jitter. 0 if time does not advance."""
     steps = np.diff(times)

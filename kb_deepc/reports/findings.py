@@ -8,6 +8,7 @@ import numpy as np
 import yaml
 
 from kb_deepc.arrays import Array
+from kb_deepc.data.series import count_of
 from kb_deepc.reports.assessment import Assessment
 from kb_deepc.reports.forecast import Forecast
 from kb_deepc.reports.lag import enough_past
@@ -69,7 +70,10 @@ def sections(found: Assessment) -> list[Section]:
         for kind, names, values in (("state", data.state_names, data.states), ("input", data.input_names, data.inputs))
         for name, span in _ranges(names, values).items()
     ]
-    size = f"{len(data.episodes)} episodes, {data.samples} samples, {data.samples * data.dt:.4g} s at dt {data.dt:g} s."
+    size = (
+        f"{count_of(len(data.episodes), 'episode')}, {data.samples} samples, "
+        f"{data.samples * data.dt:.4g} s at dt {data.dt:g} s."
+    )
     return [
         Section("Range covered", [size], ["Signal", "Kind", "Least", "Most", "Standard deviation"], ranges),
         Section("Excitation", [f"{method}: {test.summary()}" for method, test in found.excitation.items()]),
@@ -83,7 +87,7 @@ def _lag(found: Assessment) -> Section:
     lines = [
         f"{name}: no clear lag can be measured."
         if delay is None
-        else f"{name}: the states answer most after {delay} steps ({delay * found.data.dt:.3g} s)."
+        else f"{name}: the states answer most after {count_of(delay, 'step')} ({delay * found.data.dt:.3g} s)."
         for name, delay in zip(found.data.input_names, found.delays, strict=True)
     ]
     if found.past_errors:

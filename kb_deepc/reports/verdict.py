@@ -24,7 +24,7 @@ def verdict(found: Assessment) -> tuple[str, str]:
     if best is None:
         return (
             "marginal",
-            "Marginal: a controller can be built, but there is too little data to test it on a held-out part.",
+            "Marginal: a controller can be built, but the data is too poor to hold out a part and test it.",
         )
     score = best.score()
     error = f"{percent(score)} of the error of holding still"

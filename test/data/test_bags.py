@@ -137,6 +137,16 @@ def test_a_relative_topic_is_found_in_its_namespace_unless_there_are_two(tmp_pat
         read(write(tmp_path / "two", [*records, ("/two/cmd", wall(20), twist(0.0))]), **signals)
 
 
+def test_a_state_that_our_nodes_did_not_answer_ends_an_episode(tmp_path):
+    records = []
+    for k, (topic, time, message) in enumerate(run(X, U)):
+        if topic == "/cmd":
+            message = joints(wall(k // 2 * DT), u=U[k // 2])
+        records += [(topic, time, message)] * (k != 201)
+    data, _ = read(write(tmp_path / "bag", records), inputs=["/cmd:position[u]"])
+    assert_episodes(data, (X[:101], U[:100]), (X[101:], U[101:]), atol=0)
+
+
 def test_the_collectors_own_transitions_are_taken_as_they_are(tmp_path):
     types, records = ROS2.types, run(X, U)
     for k in [*range(10), *range(11, 30)]:

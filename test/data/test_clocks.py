@@ -128,7 +128,7 @@ def test_a_gap_in_either_topic_splits(tmp_path, topic, first, second):
     records = [one for k, one in enumerate(run(X, U)) if one[0] != topic or not 80 <= k // 2 < 100]
     data, said = read(write(tmp_path / "bag", records))
     assert_episodes(data, (X[: first + 1], U[:first]), (X[second:], U[second:]))
-    assert "1 gaps" in said
+    assert "1 gap " in said
 
 
 def test_the_clock_can_be_forced(tmp_path):

@@ -78,7 +78,7 @@ def test_wild_outliers_in_a_state_are_reported_and_cut_out(place, length, size, 
     dirty = np.where((place <= K) & (place + length > K), size, x)
     data, said = clean(dirty, u)
     assert_episodes(data, (x[:place], u[: place - 1]), (x[place + length :], u[place + length : -1]))
-    assert f"{length} wild outliers" in said
+    assert f"{length} wild outlier" in said
     assert clean(dirty, u, glitches="keep")[0].samples == N - 1
 
 

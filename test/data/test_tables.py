@@ -1,5 +1,6 @@
 """Tables as people save them give the same dataset as a clean one, or a message that names the cause."""
 
+import re
 from contextlib import suppress
 from datetime import datetime, timedelta
 
@@ -55,6 +56,9 @@ SAVED = {
     "footer": CLEAN + "Total,3,4\nEnd of log\n",
     "letter case": CLEAN.upper(),
     "unicode minus": CLEAN.replace(",-", ",\u2212"),
+    "minus behind": re.sub(r"-([\d.e-]+)", r"\1-", CLEAN),
+    "minus as brackets": re.sub(r"-([\d.e-]+)", r"(\1)", CLEAN),
+    "spreadsheet dates": table(45352.5 + TIMES / 86400, "Date"),
     "index column": "".join(f"{k - 1 if k else ''},{line}\n" for k, line in enumerate(CLEAN.splitlines())),
     "milliseconds": table(np.arange(121) * 50, "Time [ms]"),
     "epoch seconds": table(1.7e9 + TIMES, "timestamp"),
@@ -82,6 +86,10 @@ def test_rounding_in_the_time_column_does_no_harm(tmp_path, rate, form):
     assert read(tmp_path, text)[0].dt == pytest.approx(1 / rate, rel=5e-3)
     assert_episodes(read(tmp_path, text)[0], (X, U))
     assert_episodes(read(tmp_path, text, dt=1 / rate)[0], (X, U))
+
+
+def test_an_exact_period_is_not_rounded(tmp_path):
+    assert read(tmp_path, table([f"{datetime(2024, 1, 1) + timedelta(k):%d %b %Y}" for k in range(121)]))[0].dt == 86400
 
 
 def test_dt_serves_where_there_is_no_time_and_thins_where_there_is(tmp_path):

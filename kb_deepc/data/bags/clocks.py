@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 
 from kb_deepc.arrays import Array
-from kb_deepc.data.series import Say, jumps_back, period_of
+from kb_deepc.data.series import Say, count_of, jumps_back, period_of
 from kb_deepc.errors import DataError
 
 MAX_LATENCY = 0.1  # seconds; a stamp that is always older than this on arrival is from another clock
@@ -53,12 +53,13 @@ def align(streams: list[Stream], origins: Origins, clock: str, say: Say) -> Iter
     lead = next((index for index, stream in enumerate(streams) if stream.stamps is not None), 0)
     pieces = _cut(streams, streams[lead])
     if len(pieces) > 1:
-        say(f"Time jumps back {len(pieces) - 1} times on {streams[lead].topic}: a new episode starts at each.")
+        say(f"Time jumps back {count_of(len(pieces) - 1, 'time')} on {streams[lead].topic}: each starts an episode.")
+    longest = max(pieces, key=lambda piece: min(len(stream.rows) for stream in piece))
     for number, piece in enumerate(pieces):
         if any(len(stream.rows) == 0 for stream in piece):
             say(f"Warning: dropped stretch {number + 1} between jumps in time, in which a topic is silent.")
             continue
-        tell = say if len(piece[lead].rows) == max(len(other[lead].rows) for other in pieces) else lambda _: None
+        tell = say if piece is longest else lambda _: None
         times = _times(piece, piece[lead], origins, clock == "header", tell)
         start = min(time.min() for time in times)
         yield [(stream.rows, time - start) for stream, time in zip(piece, times, strict=True)]

@@ -15,7 +15,7 @@ from kb_deepc.data.bags.clocks import Origins, Stream, align
 from kb_deepc.data.bags.storage import may_mean, topic_key
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.data.options import ImportOptions
-from kb_deepc.data.series import MAX_SAMPLES, Say, Series, Take, in_order, round_period
+from kb_deepc.data.series import MAX_SAMPLES, Say, Series, Take, in_order, period_of, round_period
 from kb_deepc.data.signals import MissingElementError, Signal
 from kb_deepc.errors import DataError
 
@@ -58,8 +58,17 @@ def read_bag(path: Path, signals: list[Signal], states: int, options: ImportOpti
             used[channel.topic].series(signal, *timed[channel.topic], say)
             for signal, channel in zip(signals, channels, strict=True)
         ]
-        takes.append(Take(series[:states], series[states:]))
+        answered = channels[-1].type.endswith("JointState") and _in_lockstep(series[0].times, series[-1].times)
+        takes.append(Take(series[:states], series[states:], regular=answered))
     return takes
+
+
+def _in_lockstep(states: Array, commands: Array) -> bool:
+    """Whether each command carries the stamp of a state, as ours do. A state with no command then ends an episode."""
+    if len(commands) < 3 or np.isin(commands, states).mean() < 0.9:
+        return False
+    steady = [np.abs(np.diff(times) - period_of(states)) < 1e-6 for times in (states, commands)]
+    return all(one.mean() > 0.8 for one in steady)
 
 
 class _Log:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
+from kb_deepc.data.tables.moments import DATE
 from kb_deepc.errors import DataError
 
 MAX_LINE = 1_000_000
@@ -20,9 +21,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NUMBER = r"[-+\u2212]?(?:\d[\d.,'\u2019 \xa0\u202f]*|[.,]\d+)(?:e[-+]?\d+)?"
+_NUMBER = r"[-+(\u2212]?(?:\d[\d.,'\u2019 \xa0\u202f\uff0e]*|[.,]\d+)(?:e[-+]?\d+)?[-)]?"
 _VALUE = re.compile(rf"{_NUMBER}|[-+]?(?:nan|inf|infinity)|true|false", re.IGNORECASE)
-_MOMENT = re.compile(r".{0,30}\d:\d\d.{0,30}|\d{1,4}[-/]\d\d?[-/]\d{1,4}")
+_MOMENT = re.compile(rf".{{0,30}}\d:\d\d.{{0,30}}|{DATE}")
 _COMMENT = re.compile(r"\s*(#(?!N/A|\S+[!?]$)|%|//)")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[mun\xb5\u03bc]?s|sec|seconds|rad|deg|-|%|\xb0.?|\w{1,3}/\w{1,3}\W?\d?|mm|m|V|A|Nm?|K"
@@ -113,7 +114,7 @@ def _encoding(path: Path) -> str:
         return "utf-16-be" if zeros[0] > zeros[1] else "utf-16-le"
     if start.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise DataError("This is a dataset, a workbook or an archive, not a recording. Unpack it, or save it as CSV.")
-    if re.search(rb"[\0-\x08]", start[:1000].rstrip(b"\0")):
+    if len(re.findall(rb"[\0-\x08]", start[:1000].rstrip(b"\0"))) > 5:
         raise DataError("This is neither a bag, a MAT file nor a text table. Convert it to one of those.")
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start)

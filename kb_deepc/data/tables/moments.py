@@ -10,6 +10,7 @@ from dateutil import parser
 from kb_deepc.arrays import Array
 from kb_deepc.errors import DataError, brief
 
+DATE = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|(?:\d\d?[- ][A-Za-z]{3,9}|[A-Za-z]{3,9} \d\d?,?)[- ]\d{2,4}"
 _DAY = 86400
 _TIME = re.compile(
     r"(?P<date>.*?)[T_ ,]*(?<![\d:])(?P<h>\d{1,2}):(?P<m>\d\d)(?::(?P<s>\d\d))?(?:[.,:](?P<part>\d+))?"
@@ -26,7 +27,7 @@ def seconds_of(texts: Mapping[int, str], count: int) -> Array:
     clock, dates = np.full(count, np.nan), dict[str, list[int]]()
     for row, text in texts.items():
         match = _TIME.fullmatch(text) if len(text) < 80 else None
-        if match or re.fullmatch(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}", text):
+        if match or re.fullmatch(DATE, text):
             clock[row] = _time_of_day(match) if match else 0.0
             dates.setdefault(match["date"].strip() if match else text, []).append(row)
     if set(dates) == {""}:  # no dates: a fall by most of a day is midnight

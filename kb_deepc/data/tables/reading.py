@@ -6,7 +6,7 @@ import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.data.options import ImportOptions
-from kb_deepc.data.series import Say, Series, Take, in_order, jumps_back, period_of
+from kb_deepc.data.series import Say, Series, Take, count_of, in_order, jumps_back, period_of
 from kb_deepc.data.signals import free_name, split_name
 from kb_deepc.data.tables.matlab import MatTable
 from kb_deepc.data.tables.table import MAX_BYTES, Column, Table, find_column, folded, split_unit
@@ -83,7 +83,7 @@ def _check(table: Table, label: str, column: Column, say: Say) -> None:
             f"The column '{label}' is not a series of numbers: {example or f'it has {numbers}'}. Name another."
         )
     if words:
-        say(f"Warning: the column '{label}' has {len(words)} cells that are not numbers: {example}.")
+        say(f"Warning: the column '{label}' has {count_of(len(words), 'unreadable cell')}: {example}.")
 
 
 def _stretches(
@@ -105,10 +105,11 @@ def _stretches(
     known = np.flatnonzero(np.isfinite(times))
     if len(known) < count:
         first = int(np.flatnonzero(~np.isfinite(times))[0])
-        say(f"Warning: dropped {count - len(known)} rows that have no time (the first is {table.place(first)}).")
+        say(f"Warning: dropped {count_of(count - len(known), 'row')} with no time (the first is {table.place(first)}).")
     if len(cuts := jumps_back(times[known])):
         say(
-            f"Time jumps back {len(cuts)} times (first at {table.place(known[cuts[0]])}): a new episode starts at each."
+            f"Time jumps back {count_of(len(cuts), 'time')} (first at {table.place(known[cuts[0]])}): "
+            "each starts an episode."
         )
     stretches = []
     for rows in np.split(known, cuts):
@@ -117,7 +118,7 @@ def _stretches(
         if even is None and len(single := rows[in_order(times[rows])]) < len(rows):
             even = regularise(times[single], rounding, options.dt)
             if even is not None:
-                say(f"Warning: dropped {len(rows) - len(single)} rows that repeat the time of another.")
+                say(f"Warning: dropped {count_of(len(rows) - len(single), 'row')} with the time of another.")
                 rows = single
         stretches.append((rows, times[rows] - times[rows[0]] if even is None else even, even is not None))
     period = period_of(max(stretches, key=lambda one: len(one[0]))[1])

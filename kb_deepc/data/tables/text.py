@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from array import array
 from collections.abc import Iterator, Sequence
 from itertools import chain, pairwise
@@ -108,7 +109,9 @@ class TextTable:
 
 
 def _tidy(cell: str) -> str:
-    return _GROUPING.sub("", cell.strip().replace("\u2212", "-"))
+    """Undo the spellings that have one meaning only: wide digits, spaced groups, and signs such as (1) or 1-."""
+    cell = _GROUPING.sub("", unicodedata.normalize("NFKC", cell).strip().replace("\u2212", "-"))
+    return re.sub(r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2", cell)
 
 
 def _marks(cells: Sequence[str]) -> set[str]:

@@ -21,6 +21,7 @@ _UNITS = {
     1e-9: ("ns", "nsec", "nanos", "nanosecond", "nanoseconds"),
     60.0: ("min", "minute", "minutes"),
     3600.0: ("h", "hr", "hour", "hours"),
+    86400.0: ("d", "day", "days"),
 }
 _SECONDS_IN = {name: seconds for seconds, names in _UNITS.items() for name in names}
 _HEADING = re.compile(
@@ -86,7 +87,8 @@ def regularise(times: Array, rounding: float, dt: float | None) -> Array | None:
         allowed = 1.05 * tolerance + 0.01 * slope
         if slope <= 0:
             continue
-        simple = round_period(slope, (tolerance + 1e-4 * slope) / (slope * len(longest)))
+        uneven = float(np.ptp(longest - longest[0] - slope * np.arange(len(longest))))
+        simple = round_period(slope, (min(tolerance, 2 * uneven) + 1e-4 * slope) / (slope * len(longest)))
         for period_tried in (simple, slope):
             if all(np.ptp(part - period_tried * np.arange(len(part))) <= allowed for part in parts):
                 step = dt if dt and math.isclose(dt, period_tried, rel_tol=2e-3) else period_tried
@@ -105,7 +107,7 @@ def _seconds(table: Table, index: int, column: Column, options: ImportOptions) -
     if sum(map(bool, column.texts.values())) > np.isfinite(values).sum():
         values = seconds_of(column.texts, len(values))
     elif np.isfinite(values).any():
-        unit = _unit(table, index, float(np.nanmedian(values)), options)
+        unit = _unit(table, index, values[np.isfinite(values)], options)
         scale = _SECONDS_IN[unit]
     known = values[np.isfinite(values)]
     if not len(known):
@@ -116,7 +118,7 @@ def _seconds(table: Table, index: int, column: Column, options: ImportOptions) -
     return (values - known[0]) * scale, rounding * scale, unit
 
 
-def _unit(table: Table, index: int, typical: float, options: ImportOptions) -> str:
+def _unit(table: Table, index: int, values: Array, options: ImportOptions) -> str:
     if options.time_unit != "auto":
         return options.time_unit
     name = table.names[index]
@@ -125,6 +127,12 @@ def _unit(table: Table, index: int, typical: float, options: ImportOptions) -> s
     for unit in spelt:
         if unit and folded(unit) in _SECONDS_IN:
             return folded(unit)
+    typical = float(np.median(values))
+    if 3e4 < typical < 6e4 or 7.2e5 < typical < 7.6e5:  # the days that spreadsheets and MATLAB count dates in
+        if "date" in folded(name):
+            return "d"
+        if 0 < period_of(values) < 9e-4:
+            raise DataError(f"The column '{name}' may be seconds or dates counted in days. Give --time-unit s or d.")
     return next((unit for unit, epoch in (("ns", 1e18), ("us", 1e15), ("ms", 1e12)) if 0.5 < typical / epoch < 5), "s")
 
 

@@ -1,0 +1,112 @@
+"""`kb-deepc check` tells data that can control a plant from data that cannot."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+import yaml
+from scipy.signal import lfilter
+
+from kb_deepc import Dataset, make_controller
+from kb_deepc.cli.main import main
+from kb_deepc.experiments.loop import record
+from kb_deepc.plants import get_plant
+from kb_deepc.reports.assessment import assess
+from kb_deepc.reports.findings import findings
+from kb_deepc.reports.forecast import split
+from kb_deepc.settings import Settings
+
+RNG = np.random.default_rng(0)
+U = RNG.uniform(-1, 1, 1001)
+
+
+def lagging(u, delay=0, **names):
+    x = lfilter([0] * (1 + delay) + [0.2], [1, -0.8], u)
+    return Dataset([(x + np.random.default_rng(1).normal(0, 1e-3, len(x)), u[:-1])], 0.1, **names)
+
+
+def check(data, **settings):
+    return findings(assess(data, Settings.parse({"lifting": "none", **settings})))
+
+
+def test_good_data_gets_a_yes_and_settings_that_repeat_the_controllers_choice(tmp_path, capsys):
+    data = record(get_plant("vdp"), episodes=20)
+    data.save(tmp_path / "vdp.npz")
+    assert main(["check", str(tmp_path / "vdp.npz"), "--json", "--horizon", "6"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert found["verdict"] == "yes"
+    assert found["range"]["inputs"][data.input_names[0]]["max"] == data.inputs.max()
+    assert found["prediction"]["kb-deepc"]["relative_error"] < 0.2
+    assert sum(candidate["chosen"] for candidate in found["candidates"]) == 1
+    x, u = data.episodes[0]
+    automatic, pinned = make_controller(data, horizon=6), make_controller(data, **found["settings"])
+    np.testing.assert_allclose(pinned.predict(x[:1], u[:6]), automatic.predict(x[:1], u[:6]))
+
+
+def test_the_page_is_self_contained_and_names_stay_text(tmp_path, capsys):
+    names = {"state_names": ["<script>alert(1)</script>"], "input_names": ["$\\frac{$\x1b[2J"]}
+    lagging(U, **names).save(tmp_path / "a.npz")
+    assert main(["check", str(tmp_path / "a.npz"), "--lifting", "none"]) == 0
+    page, text = (tmp_path / "a.html").read_text(encoding="utf-8"), capsys.readouterr().out
+    assert "&lt;script&gt;" in page
+    assert "<script" not in page
+    assert "\x1b" not in text
+    assert set(re.findall(r'(?:src|href)="([^,]*)', page)) == {"data:image/png;base64"}
+    assert yaml.safe_load(re.search("<pre>(.*)</pre>", page, re.DOTALL)[1])["lifting"] == ["none"]
+
+
+def test_lag_is_measured_and_the_past_that_covers_it_is_suggested():
+    found = check(lagging(U, delay=6))
+    assert found["lag"]["steps"] == {"u1": 6}
+    assert found["suggested"] == {"past": 6}
+    assert check(lagging(U))["suggested"] == {}
+
+
+def test_a_mobile_robot_far_from_the_origin_is_pointed_to_the_planar_frame():
+    plant, u = get_plant("unicycle"), np.repeat(RNG.uniform([0, -1], [1, 1], (300, 2)), 3, axis=0)
+    x = [np.array([100.0, 50.0, 0.0])]
+    for command in u:
+        x.append(plant.step(x[-1], command, 0.1))
+    assert check(Dataset([(x, u)], 0.1, plant.state_names))["suggested"]["frame"] == "planar"
+
+
+@pytest.mark.parametrize(
+    ("data", "reason"),
+    [
+        (lagging(np.ones(300)), "is constant"),
+        (lagging(U[:16]), "Too little data"),
+        (lagging(U[:2]), "Too little data"),
+        (Dataset([(np.cumsum(RNG.normal(size=1001)), U[:-1])], 0.1), "too much to control with"),
+        (
+            Dataset([(np.column_stack([np.sin(np.arange(1001) / 9), np.cos(np.arange(1001) / 9)]), U[:-1])], 0.1),
+            "inputs",
+        ),
+    ],
+)
+def test_data_that_cannot_control_gets_a_no_with_its_reason_and_a_page(tmp_path, capsys, data, reason):
+    data.save(tmp_path / "a.npz")
+    assert main(["check", "--json", str(tmp_path / "a.npz"), "--lifting", "none"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert found["verdict"] == "no"
+    assert reason in found["reason"]
+    assert any(step.startswith(("Record", "Vary")) for step in found["next"])
+    assert "No: " in (tmp_path / "a.html").read_text(encoding="utf-8")
+
+
+def test_the_error_is_that_of_held_out_data():
+    ((x, u),) = lagging(U).episodes
+    changed = Dataset([(x * np.where(np.arange(1001) > 700, -1, 1)[:, None], u)], 0.1)
+    assert check(changed)["prediction"]["kl-deepc"]["relative_error"] > 1
+    assert [part.samples for part in split(changed)] == [700, 300]
+
+
+def test_bounds_beyond_the_data_are_named():
+    assert any("u1 out to its bound of 5" in step for step in check(lagging(U), u_max=5)["next"])
+
+
+def test_the_page_never_replaces_the_dataset(tmp_path, capsys):
+    lagging(U).save(path := tmp_path / "a.npz")
+    assert main(["check", str(path), "-o", str(path)]) == 2
+    assert "is not a page" in capsys.readouterr().err
+    assert Dataset.load(path).samples == 1000
