@@ -39,7 +39,8 @@ def run(args: argparse.Namespace) -> int:
         found = assess(data, settings)
         write_text(path, check_page(found, Path(args.dataset).name))
         if args.json:
-            print(json.dumps({**findings(found), "page": str(path)}, indent=2, allow_nan=False))
+            for line in json.dumps({**findings(found), "page": str(path)}, indent=2, allow_nan=False).splitlines():
+                show(line)
             return 0
         show(f"Wrote {path}")
         show("")

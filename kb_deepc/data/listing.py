@@ -10,7 +10,7 @@ import numpy as np
 from kb_deepc.data.bags.bag import Bag, is_bag
 from kb_deepc.data.options import ImportOptions
 from kb_deepc.data.series import Say, count_of
-from kb_deepc.data.signals import Signal, fields
+from kb_deepc.data.signals import fields
 from kb_deepc.data.sources import Source, about
 from kb_deepc.data.tables.reading import open_table
 from kb_deepc.data.tables.table import folded, split_unit
@@ -65,14 +65,15 @@ def _describe_bag(path: Path, say: Say) -> list[str]:
         say(f"{channel.topic}  {channel.type}  {count_of(count, 'message')}{rate}{remark}")
         if names:
             say("    " + " ".join(names if len(names) <= 2 * _SHOWN else [*names[: 2 * _SHOWN], "..."]))
+        commands = _COMMAND.search(key.rpartition("/")[2]) is not None
+        fitting = [name for name in names if commands or not name.startswith("effort")]
         for rank, pattern in enumerate(_USUAL_FIELDS):
-            usual = [f"{channel.topic}:{name}" for name in names if re.fullmatch(pattern, name)]
+            usual = [f"{channel.topic}:{name}" for name in fitting if re.fullmatch(pattern, name)]
             if len(usual) >= (1 if rank else 3):
-                guesses.append((rank, -count, _COMMAND.search(key) is not None, usual[:_SHOWN]))
+                guesses.append((rank, -count, commands, usual[:_SHOWN]))
                 break
     states = next((usual for _, _, commands, usual in sorted(guesses) if not commands), [])
     inputs = next((usual for _, _, commands, usual in sorted(guesses) if commands), [])
-    states = [text for text in states if Signal.parse(text).steps[0][0] != "effort"]
     return ["--state", *states, "--input", *inputs] if states and inputs else []
 
 

@@ -13,7 +13,7 @@ from kb_deepc.reports.assessment import Assessment
 from kb_deepc.reports.forecast import Forecast
 from kb_deepc.reports.lag import enough_past
 from kb_deepc.reports.sections import Section
-from kb_deepc.reports.verdict import advice, percent, verdict
+from kb_deepc.reports.verdict import advice, options, percent, verdict
 from kb_deepc.settings import Settings
 
 FORMAT_VERSION = 1
@@ -87,7 +87,7 @@ def _lag(found: Assessment) -> Section:
     lines = [
         f"{name}: no clear lag can be measured."
         if delay is None
-        else f"{name}: the states answer most after {count_of(delay, 'step')} ({delay * found.data.dt:.3g} s)."
+        else f"{name}: the states answer with a lag of {count_of(delay, 'step')} ({delay * found.data.dt:.3g} s)."
         for name, delay in zip(found.data.input_names, found.delays, strict=True)
     ]
     if found.past_errors:
@@ -112,6 +112,7 @@ def _prediction(found: Assessment) -> Section:
         [name, *(f"{error:.3g}" for error in errors)] for name, errors in zip(data.state_names, last.T, strict=True)
     ]
     if found.settings.frame == "planar":
+        lines.append("In the planar frame, the first state is the motion forwards and the second sideways.")
         rows.insert(2, ["position", *(f"{error:.3g}" for error in np.hypot(last[:, 0], last[:, 1]))])
     rows.append(["all states and steps", *(percent(one.score(predicted)) for one, predicted in columns)])
     lines.insert(
@@ -135,10 +136,15 @@ def _choice(found: Assessment) -> list[Section]:
         for one in found.selection.candidates
     ]
     lines = ["What a controller picks from, on all of the data. Errors are cross-validated, against holding still."]
+    caution = [f"Check again with {options(found.suggested)} before you pin these."] if found.suggested else []
     code = "\n".join(f"{name}: {_yaml(value)}" for name, value in pinned(found).items())
     return [
         Section("Candidates", lines, ["Method", "Lifting", "Ridge", "Error", "Step (estimate)", ""], rows),
-        Section("Settings to pin", ["As parameters of deepc_controller, or keywords of make_controller:"], code=code),
+        Section(
+            "Settings to pin",
+            [*caution, "As parameters of deepc_controller, or keywords of make_controller:"],
+            code=code,
+        ),
     ]
 
 

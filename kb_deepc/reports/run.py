@@ -75,7 +75,8 @@ def _from_bag(path: Path) -> Run:
     last = nodes[node][-1]
     reports = [one for one in nodes[node] if all(len(one[key]) == len(last[key]) for key in _LISTS)]
     notes.append(
-        f"From the diagnostics of {node}, which sample the run about 10 times a second; a run log has every step."
+        f"From the diagnostics of {node}: about 10 samples a second, each with the longest solve since the last. "
+        "A run log has every step."
     )
     if len(nodes) > 1:
         notes.append(f"Other controllers in this bag are left out: {', '.join(sorted(set(nodes) - {node}))}.")

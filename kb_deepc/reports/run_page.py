@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 
 from kb_deepc.arrays import Array
+from kb_deepc.data.series import count_of
 from kb_deepc.data.signals import ANGLES
 from kb_deepc.prediction.frame import wrap
 from kb_deepc.reports.drawing import BLUE, GREY, ORANGE, RED, panels, trace
@@ -20,9 +21,10 @@ def headline(run: Run) -> tuple[str, str]:
     parts = [f"{np.ptp(run.times):.1f} s", f"{len(run.inputs)} commands"]
     if not np.isnan(run.u_max).all():
         parts.append(f"{outside or 'none'} out of bounds")
-    if run.faults is not None:
-        parts.append(f"{len(run.faults) or 'no'} fault{'' if len(run.faults) == 1 else 's'}")
-    return "no" if outside else "yes" if run.faults == [] else "marginal", ", ".join(parts) + "."
+    faults = None if run.faults is None else sum(code != "stopped" for _, code, _ in run.faults)  # every run stops
+    if faults is not None:
+        parts.append(count_of(faults, "fault") if faults else "no faults")
+    return "no" if outside else "yes" if faults == 0 else "marginal", ", ".join(parts) + "."
 
 
 def run_sections(run: Run) -> list[Section]:
@@ -61,7 +63,7 @@ def run_page(run: Run, name: str) -> str:
 
 
 def _start(run: Run) -> float:
-    return float(min(run.times.min(), run.input_times.min()))
+    return float(min(run.times.min(), run.input_times.min(), *(time for time, _, _ in (run.faults or [])[:1])))
 
 
 def _errors(run: Run) -> Array:

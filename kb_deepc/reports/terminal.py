@@ -1,5 +1,6 @@
 """Printing lines that hold names from users' files."""
 
+import os
 import sys
 
 
@@ -7,4 +8,7 @@ def show(line: str) -> None:
     """Print `line`, with control characters and those that the terminal cannot encode written as escapes."""
     text = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in line)
     encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding))
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except BrokenPipeError:  # the reader, such as `head`, has had enough: finish the work in silence
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -5,6 +5,8 @@ from itertools import combinations
 
 import numpy as np
 
+from kb_deepc.data.dataset import Dataset
+from kb_deepc.data.series import count_of
 from kb_deepc.declaration import per_component
 from kb_deepc.prediction.windows import Windows
 from kb_deepc.reports.assessment import Assessment
@@ -13,6 +15,7 @@ GOOD = 0.5  # held-out error, as a share of holding still's, up to which the ans
 POOR = 0.8  # and from which it is no
 _FELT = 1.1  # wrong inputs must make the prediction at least this much worse
 _FEW_LEVELS = 5
+_FEW_CHANGES = 30
 _FEW_WINDOWS = 500
 
 
@@ -62,7 +65,7 @@ def advice(found: Assessment) -> list[str]:
             "Record larger and more varied input steps, each held until the plant has clearly answered. Check that the "
             "inputs are what really drives the plant, and add any state that is missing, such as a velocity."
         )
-    return steps or ["Nothing more is needed. To work outside the range covered, record there first."]
+    return steps or ["Nothing is plainly missing. To work outside the range covered, record there first."]
 
 
 def percent(share: float) -> str:
@@ -111,12 +114,29 @@ def _on_inputs(found: Assessment) -> Iterator[str]:
             yield f"{name} takes only {levels} values. Record those in between too: the controller uses them."
         if index in varying and found.selection is not None and found.delays[index] is None:
             yield f"{name} has no clear effect within one step. If that is unexpected, record larger changes of it."
+        if index in varying and (changes := np.count_nonzero(np.diff(inputs[:, index]))) < _FEW_CHANGES:
+            yield f"{name} changes only {count_of(changes, 'time')}. Record it changing more often, up and down."
+        elif index in varying and _follows_state(data, index):
+            yield f"{name} moves with the state, as under feedback. Record with a random signal added to it."
     for first, second in combinations(varying, 2):
         if abs(np.corrcoef(inputs[:, first], inputs[:, second])[0, 1]) > 0.9:
             yield f"Vary {data.input_names[first]} and {data.input_names[second]} apart: they move together."
     for name, width in zip(data.state_names, np.ptp(data.states, axis=0), strict=True):
         if not width:
             yield f"The state {name} never moves. Record it moving, or import without it."
+
+
+def _follows_state(data: Dataset, index: int) -> bool:
+    """Whether the state and its last change explain nine tenths of an input's variance."""
+    x, u = Windows(data, 1, 1).thinned(5000).arrays()
+    if len(x) < 20 * data.nx:
+        return False
+    known, target = np.hstack([x[:, 1], x[:, 1] - x[:, 0]]), u[:, 1, index] - u[:, 1, index].mean()
+    known = (known - known.mean(axis=0)) / np.maximum(known.std(axis=0), 1e-300)
+    held = np.mean(u[:, 1, index] == u[:, 0, index]) > 0.5  # then it is the state that follows the input
+    return bool(
+        not held and np.var(target - known @ np.linalg.lstsq(known, target, rcond=None)[0]) < 0.1 * np.var(target)
+    )
 
 
 def _on_amount(found: Assessment) -> Iterator[str]:

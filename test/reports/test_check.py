@@ -101,6 +101,15 @@ def test_the_error_is_that_of_held_out_data():
     assert [part.samples for part in split(changed)] == [700, 300]
 
 
+def test_data_taken_under_feedback_is_named():
+    x, u = np.zeros(1001), np.zeros(1000)
+    for k in range(1000):
+        u[k] = -2 * x[k] + 0.02 * U[-1 - k]
+        x[k + 1] = 0.9 * x[k] + 0.1 * u[k] + 0.1 * U[k]
+    assert any("as under feedback" in step for step in check(Dataset([(x, u)], 0.1))["next"])
+    assert not any("as under feedback" in step for step in check(lagging(U))["next"])
+
+
 def test_bounds_beyond_the_data_are_named():
     assert any("u1 out to its bound of 5" in step for step in check(lagging(U), u_max=5)["next"])
 
