@@ -46,11 +46,6 @@ class Carried:
             self._split(t, parse_inequality(t, states, ())) for t in settings.terminal_constraints
         ]
         self.rows = self._rows(data, settings)
-        if self.functions and settings.frame == "planar":
-            raise SettingError(
-                f"{brief(self.functions[0][0])} is not linear in the state, so it changes with the robot's pose and "
-                "cannot be learnt in frame: planar. Use frame: world, or linear costs and constraints."
-            )
 
     def _split(self, text: str, tree: Tree) -> Form:
         form, nonlinear = Form(), []

@@ -76,7 +76,6 @@ class Controller:
         """Forget the history, the warm start and the estimated disturbance."""
         self._age = -1  # steps since the last solve; -1 before the first
         self._planner.target.reset()
-        self._planner.model.offset[:] = 0
         if self._disturbance:
             self._disturbance.reset()
 
@@ -130,7 +129,7 @@ class Controller:
         present[:] = self._filter.update(x, present if foreseen else None) if self._filter else x
         self._age += 1
         if self._disturbance:
-            self._planner.model.offset[1:, : shape.nx] = self._disturbance.update(x, table[shape.past, shape.ny :])
+            self._planner.offset = self._disturbance.update(x, table[shape.past, shape.ny :])
             self._aimed = None
 
     def _aim(self, reference: Array | None) -> None:

@@ -62,10 +62,12 @@ class PaperProgram(CausalProgram):
     ) -> None:
         super().__init__(model, objective, rows, c, table)
         self.predictor = predictor
-        ny, self.nz = model.readout.shape[0], model.readout.shape[1] - 1
+        ny, self.nz = model.readout.shape[1], model.readout.shape[2] - 1
         future = np.arange(table.size).reshape(table.shape)[-self.horizon :]
         self._outputs, self._inputs = future[:, :ny].ravel(), future[:, ny:].ravel()
-        self._readout = np.kron(np.eye(self.horizon), model.readout[:, 1:])
+        self._readout = (np.eye(self.horizon)[:, None, :, None] * model.readout[1:, :, None, 1:]).reshape(
+            self.horizon * ny, -1
+        )
         self._repeated = np.flatnonzero(rows.matrix[:, self._outputs].any(axis=1))
         self._on_z = rows.matrix[np.ix_(self._repeated, self._outputs)] @ self._readout
         self.soft = np.concatenate([rows.soft, rows.soft[self._repeated]])

@@ -15,12 +15,11 @@ _MOST_HALVINGS = 12
 
 
 class Model(NamedTuple):
-    """The outputs at step k = 0..N are readout @ (1, z_k) + offset[k], with z rolled out through `gains`."""
+    """The outputs at step k = 0..N are readout[k] @ (1, z_k), with z rolled out through `gains`."""
 
     layout: Layout
     gains: Array
     readout: Array
-    offset: Array
 
 
 class Objective(NamedTuple):
@@ -75,12 +74,12 @@ def gauss_newton(model: Model, objective: Objective, c: Array, table: Array, lim
 def assess(model: Model, objective: Objective, z: Array, u: Array, table: Array) -> tuple[float, Array]:
     """Write the plan (z, u) to `table`. Returns its cost, and the cost's gradient in the flattened table."""
     past, readout = model.layout.past, model.readout
-    ny, nz = readout.shape[0], readout.shape[1] - 1
+    ny, nz = readout.shape[1], readout.shape[2] - 1
     for k in range(len(u) + 1):
         for j in range(ny):
-            total = readout[j, 0] + model.offset[k, j]
+            total = readout[k, j, 0]
             for m in range(nz):
-                total += readout[j, 1 + m] * z[k * nz + m]
+                total += readout[k, j, 1 + m] * z[k * nz + m]
             table[past + k, j] = total
         for a in range(u.shape[1] if k else 0):
             table[past + k, ny + a] = u[k - 1, a]
@@ -99,17 +98,16 @@ def assess(model: Model, objective: Objective, z: Array, u: Array, table: Array)
 def jacobian(model: Model, z: Array, u: Array) -> Array:
     """Return the flattened table's derivative in the inputs: one row for each entry of `u`."""
     layout, readout, nu = model.layout, model.readout, u.shape[1]
-    ny, nz = readout.shape[0], readout.shape[1] - 1
+    ny, nz = readout.shape[1], readout.shape[2] - 1
     lifted = sensitivity(layout, model.gains, z, u)
     out = np.zeros((u.size, (layout.past + 1 + layout.horizon) * (ny + nu)))
     first = (layout.past + 1) * (ny + nu)
-    for j in range(ny):
-        for m in range(nz):
-            weight = readout[j, 1 + m]
-            if weight != 0:
-                for i in range(u.size):
-                    for k in range(i // nu, layout.horizon):
-                        out[i, first + k * (ny + nu) + j] += weight * lifted[i, k * nz + m]
+    for k in range(layout.horizon):
+        for j in range(ny):
+            for m in range(nz):
+                weight = readout[k + 1, j, 1 + m]
+                for i in range((k + 1) * nu if weight != 0 else 0):
+                    out[i, first + k * (ny + nu) + j] += weight * lifted[i, k * nz + m]
     for i in range(u.size):
         out[i, first + i // nu * (ny + nu) + ny + i % nu] = 1.0
     return out

@@ -73,8 +73,8 @@ def rank_test(hankel: Hankel) -> Excitation:
     """Test the Hankel matrices: the paper's Definition 2 if they are bilinear, else its Definition 1."""
     windows, data = hankel.windows, hankel.windows.data
     first = 0 if hankel.centered else 1  # centred coordinates need the constant row; the paper has none
-    # The rows for past changes of state are left out: on a noise-free plant the other rows determine them.
-    moves = 1 + hankel.lifting.size + np.arange(windows.past * data.nx)
+    # The rows for past changes of z are left out: on a noise-free plant the other rows determine them.
+    moves = 1 + hankel.lifting.size + np.arange(windows.past * hankel.lifting.size)
     kept = np.setdiff1d(np.arange(first, hankel.rows), moves)
     needed = _structural_rank(hankel, first)
     for tested in (windows.thinned(_MOST_WINDOWS), windows):

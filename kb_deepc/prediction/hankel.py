@@ -38,7 +38,7 @@ class Hankel:
         nz, horizon = self.lifting.size, windows.horizon
         center = (windows.rest if windows.planar else windows.inputs.mean(axis=0)) * centered
         self.layout = Layout(self.lifting.program, center, windows.past, horizon, 1 + nz * bilinear)
-        self.context_size = 1 + nz + windows.past * (data.nx + data.nu)
+        self.context_size = 1 + nz + windows.past * (nz + data.nu)
         self.step_size = data.nu * self.layout.factors
         self.rows = self.context_size + horizon * self.step_size
         self.predicted = nz if bilinear else int(np.flatnonzero(self.lifting.readout.any(axis=0))[-1])
@@ -53,15 +53,15 @@ class Hankel:
     def columns(self, x: Array, u: Array) -> tuple[Array, Array]:
         """Return w and the future (B, steps, nz) for states `x` (B, past+steps+1, nx) and inputs `u`."""
         count, past = len(x), self.layout.past
-        z = self.lifting(x[:, past:])
+        z = self.lifting(x)
         if not np.isfinite(z).all():
             raise SettingError(
                 "A lifting term is not finite at some recorded state. Use terms defined on all the data."
             )
-        u = u - self.layout.input_center
+        u, moves, z = u - self.layout.input_center, np.diff(z[:, : past + 1], axis=1), z[:, past:]
         lifted = np.concatenate([np.ones((*z.shape[:2], 1)), z], axis=2)
         steps = u[:, past:, :, None] * lifted[:, :-1, None, : self.layout.factors]
-        parts = [lifted[:, 0], np.diff(x[:, : past + 1], axis=1), u[:, :past], steps]
+        parts = [lifted[:, 0], moves, u[:, :past], steps]
         return np.hstack([part.reshape(count, -1) for part in parts]), z[:, 1:]
 
     def blocks(self, windows: Windows | None = None) -> Iterator[tuple[Array, Array]]:

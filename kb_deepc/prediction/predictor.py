@@ -23,12 +23,16 @@ class Predictor:
 
     def predict(self, x: Array, u: Array) -> Array:
         """Return states (B, N, nx) from histories `x` (B, past+1, nx) and inputs `u` (B, past+N, nu)."""
-        local = to_local(x, self.layout.past) if self.planar else x
-        z = self._roll(np.array(local, dtype=float, order="C"), np.array(u, dtype=float, order="C"))
-        readout = self.readout[: x.shape[2]]
+        if not self.planar:
+            return self.outputs(x, u)[:, :, : x.shape[2]]
         with np.errstate(all="ignore"):
-            states = readout[:, 0] + z.reshape(len(x), self.layout.horizon, -1)[:, :, : x.shape[2]]
-            return to_world(states, x[:, -1:]) if self.planar else states
+            return to_world(self.outputs(to_local(x, self.layout.past), u), x[:, -1:])
+
+    def outputs(self, x: Array, u: Array) -> Array:
+        """Return the states and carried functions (B, N, ny), in the frame of the Hankel matrices."""
+        z = self._roll(np.array(x, dtype=float, order="C"), np.array(u, dtype=float, order="C"))
+        with np.errstate(all="ignore"):
+            return self.readout[:, 0] + z.reshape(len(x), self.layout.horizon, -1) @ self.readout[:, 1:].T
 
     def _roll(self, x: Array, u: Array) -> Array:
         return roll_all(self.layout, self.gains, x, u)

@@ -73,16 +73,17 @@ class CausalRegression:
         return gains
 
     def _penalty(self, ridge: float, steps: int) -> Array:
-        """The whole ridge falls on the nonlinear regressors. Shrinking the linear ones would bias the plant's gain."""
+        """The ridge falls mostly on the nonlinear regressors. Shrinking the linear ones would bias the plant's gain."""
         hankel = self.hankel
+        nx, nz, past = hankel.windows.data.nx, hankel.lifting.size, hankel.layout.past
         small = min(ridge, 1e-3) * 1e-2
         context = np.full(hankel.context_size, small)
-        context[1 + hankel.windows.data.nx : 1 + hankel.lifting.size] = min(ridge, 1e-3)
+        lifted = context[1 : 1 + (past + 1) * nz].reshape(past + 1, nz)
+        lifted[0, nx:], lifted[1:, nx:] = min(ridge, 1e-3), ridge
         if hankel.windows.planar:
             # A robot with no command stands still. Where the data leaves that open, shrink the drift: in
             # this frame, that is the constant and the present pose.
-            context[:4] = min(1e4 * small, 1e-3)
-            context[1 + hankel.windows.data.nx : 1 + hankel.lifting.size] = context[0]
+            context[0] = lifted[0, :3] = lifted[0, nx:] = min(1e4 * small, 1e-3)
         step = np.full((hankel.windows.data.nu, hankel.layout.factors), ridge)
         step[:, 0] = small
         return np.concatenate([context, np.tile(step.ravel(), steps)])
@@ -113,15 +114,15 @@ class EdmdRegression(CausalRegression):
 
 def iterate(hankel: Hankel, change: Array) -> Array:
     """Return the N-step gains of the one-step model z_1 = z_0 + (c, s_0) @ change."""
-    nx, nz, past = hankel.windows.data.nx, hankel.lifting.size, hankel.layout.past
+    nz, past = hankel.lifting.size, hankel.layout.past
     size, step_size = hankel.context_size, hankel.step_size
     identity = np.eye(hankel.rows)
-    one, z, moves, inputs = np.split(identity[:, :size], np.cumsum([1, nz, past * nx]), axis=1)  # each as a map of w
+    one, z, moves, inputs = np.split(identity[:, :size], np.cumsum([1, nz, past * nz]), axis=1)  # each as a map of w
     future = []
     for i in range(hankel.layout.horizon):
         s = identity[:, size + i * step_size : size + (i + 1) * step_size]
         move = np.hstack([one, z, moves, inputs, s]) @ change
         u = s[:, :: hankel.layout.factors]
-        z, moves, inputs = z + move, np.hstack([moves, move[:, :nx]])[:, nx:], np.hstack([inputs, u])[:, u.shape[1] :]
+        z, moves, inputs = z + move, np.hstack([moves, move])[:, nz:], np.hstack([inputs, u])[:, u.shape[1] :]
         future.append(z[:, : hankel.predicted])
     return np.hstack(future)

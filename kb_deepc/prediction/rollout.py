@@ -3,7 +3,7 @@
 One column of the Hankel matrices, or one live problem, is the vector
 
     w = (c, s_0, ..., s_{N-1})
-    c = (1, z_0, the last `past` changes of state, the last `past` inputs)
+    c = (1, z_0, the last `past` changes of z, the last `past` inputs)
     s_i = u_i (x) (1, z_i)   for a bilinear predictor; s_i = u_i for a linear one
 
 so s_i holds the paper's u_i and v_i. The predictor is (z_1, ..., z_N) = w @ gains. It is causal:
@@ -32,16 +32,19 @@ class Layout(NamedTuple):
 @compiled
 def context(layout: Layout, x: Array, u: Array) -> Array:
     """Return c from the first past+1 rows of the states `x` and the first `past` rows of the inputs `u`."""
-    past, nx, nu = layout.past, x.shape[1], u.shape[1]
-    at = 1 + len(layout.program.results)
-    c = np.empty(at + past * (nx + nu))
+    past, nz, nu = layout.past, len(layout.program.results), u.shape[1]
+    c = np.empty(1 + nz + past * (nz + nu))
     c[0] = 1.0
-    evaluate(layout.program, x[past], c[1:])
-    for k in range(past):
-        for j in range(nx):
-            c[at + k * nx + j] = x[k + 1, j] - x[k, j]
-        for a in range(nu):
-            c[at + past * nx + k * nu + a] = u[k, a] - layout.input_center[a]
+    now = c[1 : 1 + nz]
+    for k in range(past + 1):
+        evaluate(layout.program, x[k], now)
+        for j in range(nz):
+            if k > 0:
+                c[1 + k * nz + j] += now[j]
+            if k < past:
+                c[1 + (k + 1) * nz + j] = -now[j]
+        for a in range(nu if k < past else 0):
+            c[1 + (past + 1) * nz + k * nu + a] = u[k, a] - layout.input_center[a]
     return c
 
 

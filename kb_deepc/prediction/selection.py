@@ -8,7 +8,7 @@ import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.data.dataset import Dataset
-from kb_deepc.errors import DataError, SettingError
+from kb_deepc.errors import DataError, SettingError, brief
 from kb_deepc.plants import PLANTS, get_plant
 from kb_deepc.prediction.candidates import Candidate, Option, choose, options
 from kb_deepc.prediction.denoising import Denoiser
@@ -19,6 +19,7 @@ from kb_deepc.prediction.lifting import expand, spread
 from kb_deepc.prediction.linearised import LinearisedPredictor
 from kb_deepc.prediction.paper import PaperPredictor
 from kb_deepc.prediction.predictor import Predictor
+from kb_deepc.prediction.program import Program, assemble
 from kb_deepc.prediction.validation import Fold, cross_validate, excerpt, folds
 from kb_deepc.prediction.windows import Windows
 from kb_deepc.settings import Settings
@@ -31,8 +32,10 @@ class Selection:
     """All that a controller keeps of the data.
 
     `guide` is a causal predictor for steady inputs and the terminal cost; only in the paper's
-    formulation is it not `predictor` itself. `error` (N, nx) is its held-out error. `noise` and
-    `filter_gain` (nx,) are for the live state. `center` and `spread` describe the outputs, then the
+    formulation is it not `predictor` itself. `covariance` (nx, N, N) is that of its held-out errors. `noise` and
+    `filter_gain` (nx,) are for the live state. `functions` are the nonlinear parts of the costs and
+    constraints, and `unpredictable` marks those whose lifted coordinate is of no use. `center` and
+    `spread` describe the outputs, then the
     inputs. `rest` is the input assumed before the first step.
     """
 
@@ -40,9 +43,11 @@ class Selection:
     candidates: list[Candidate]
     predictor: Predictor
     guide: Predictor
-    error: Array
+    covariance: Array
     noise: Array
     filter_gain: Array
+    functions: Program
+    unpredictable: Array
     center: Array
     spread: Array
     rest: Array
@@ -56,7 +61,7 @@ def select(data: Dataset, settings: Settings, carried: Sequence[tuple[str, Tree]
     """Raises SettingError for settings that do not fit together, and DataError for data that is not exciting."""
     settings = _settled(data, settings)
     windows = Windows(data, settings.horizon, settings.past, settings.frame == "planar")
-    tried = list(options(windows, settings, carried))
+    tried = list(options(windows, settings, () if windows.planar else carried))
     notes = _check_excitation(tried[0], settings)
     pieces = excerpt(windows)
     ridges = RIDGES if settings.ridge == "auto" else (settings.ridge,)
@@ -82,7 +87,14 @@ def select(data: Dataset, settings: Settings, carried: Sequence[tuple[str, Tree]
     if option.method == "l-mpc":
         guide = LinearisedPredictor(hankel, get_plant(settings.plant))
     paper = settings.formulation == "paper" and option.method.endswith("deepc")
-    center, size = _ranges(hankel)
+    functions = assemble([tree for _, tree in carried])
+    center, size = _ranges(windows, functions)
+    unpredictable = _unpredictable(guide, fitted, functions)
+    notes += [
+        f"The predictor cannot carry {brief(label)} as a lifted coordinate, so it is evaluated on the predicted states."
+        for (label, _), poor in zip(carried, unpredictable, strict=True)
+        if poor
+    ]
     return Selection(
         dataclasses.replace(settings, method=option.method, lifting=option.lifting, ridge=score.ridge, denoise=denoise),
         [
@@ -91,9 +103,11 @@ def select(data: Dataset, settings: Settings, carried: Sequence[tuple[str, Tree]
         ],
         predictor=PaperPredictor(hankel, settings.lambda_g, settings.lambda_z) if paper else guide,
         guide=guide,
-        error=score.by_step,
+        covariance=score.covariance,
         noise=denoiser.noise if denoiser else np.zeros(data.nx),
         filter_gain=denoiser.gain if denoiser else np.ones(data.nx),
+        functions=functions,
+        unpredictable=unpredictable,
         center=center,
         spread=size,
         rest=windows.rest,
@@ -147,10 +161,21 @@ def _check_excitation(option: Option, settings: Settings) -> list[str]:
     raise DataError(test.summary())
 
 
-def _ranges(hankel: Hankel) -> tuple[Array, Array]:
-    readout, inputs = hankel.lifting.readout, hankel.windows.inputs
-    outputs = readout[:, 0] + hankel.lifting(hankel.windows.sample()) @ readout[:, 1:].T
-    size = np.r_[spread(outputs), spread(inputs)]
-    if hankel.windows.planar:
+def _ranges(windows: Windows, functions: Program) -> tuple[Array, Array]:
+    states = windows.sample()
+    parts = states, np.nan_to_num(functions(states), posinf=0, neginf=0), windows.inputs
+    size = np.concatenate([spread(part) for part in parts])
+    if windows.planar:
         size[:2] = size[:2].max()
-    return np.r_[outputs.mean(axis=0), inputs.mean(axis=0)], size
+    return np.concatenate([part.mean(axis=0) for part in parts]), size
+
+
+def _unpredictable(predictor: Predictor, windows: Windows, functions: Program) -> Array:
+    """Return which functions' coordinates are predicted poorly, and worse than the function of the predicted state."""
+    if windows.planar or not len(functions.results):
+        return np.full(len(functions.results), True)
+    (x, u), past, nx = windows.thinned(500).arrays(), windows.past, windows.data.nx
+    outputs, true = predictor.outputs(x[:, : past + 1], u), functions(x[:, past:])
+    guesses = outputs[:, :, nx:], functions(outputs[:, :, :nx]), true[:, :1]
+    carried, evaluated, still = (np.nanmean(np.abs(guess - true[:, 1:]), axis=(0, 1)) for guess in guesses)
+    return carried > (np.maximum(0.15 * still, 1.2 * evaluated) if predictor.layout.factors > 1 else 0.03 * still)

@@ -26,11 +26,14 @@ class Fold(NamedTuple):
 
 
 class Score(NamedTuple):
-    """`error` is the held-out RMS error over that of holding still; `by_step` is (N, nx), in the states' units."""
+    """`error` is the held-out RMS error over that of holding still.
+
+    `covariance` (nx, N, N) is that of each state's errors along the horizon.
+    """
 
     ridge: float
     error: float
-    by_step: Array
+    covariance: Array
 
 
 def excerpt(windows: Windows) -> Dataset:
@@ -66,7 +69,7 @@ def cross_validate(regression: CausalRegression, dealt: Sequence[Fold], ridges: 
     """Return the score of the best of `ridges`."""
     hankel = regression.hankel
     windows = hankel.windows
-    missed = np.zeros((len(ridges), windows.horizon, windows.data.nx))
+    missed = np.zeros((len(ridges), windows.data.nx, windows.horizon, windows.horizon))
     still = np.zeros(windows.data.nx)
     for fold in dealt:
         moments, (x, u) = regression.moments(fold.train), fold.test.arrays()
@@ -75,11 +78,12 @@ def cross_validate(regression: CausalRegression, dealt: Sequence[Fold], ridges: 
         for total, ridge in zip(missed, ridges, strict=True):
             predicted = Predictor(hankel, regression.gains(moments, ridge)).predict(history, u)
             with np.errstate(all="ignore"):
-                total += ((predicted - future) ** 2).sum(axis=0)
+                miss = (predicted - future).transpose(2, 1, 0)
+                total += miss @ miss.swapaxes(1, 2)
     if windows.planar:  # a position error counts the same in any direction
         still[:2] = still[:2].mean()
     with np.errstate(all="ignore"):
-        errors = np.sqrt((missed.sum(axis=1) / np.where(still > 0, still, np.inf)).mean(axis=1))
+        errors = np.sqrt((np.trace(missed, axis1=2, axis2=3) / np.where(still > 0, still, np.inf)).mean(axis=1))
     best = int(np.argmin(np.nan_to_num(errors, nan=np.inf)))
     tested = sum(len(fold.test) for fold in dealt)
-    return Score(ridges[best], float(np.nan_to_num(errors[best], nan=np.inf)), np.sqrt(missed[best] / tested))
+    return Score(ridges[best], float(np.nan_to_num(errors[best], nan=np.inf)), missed[best] / tested)

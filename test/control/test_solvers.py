@@ -1,0 +1,87 @@
+"""The fast path against the literal problem, and against OSQP and IPOPT."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import lsq_linear, minimize
+
+from kb_deepc import make_controller
+from kb_deepc.control.box_qp import solve_box_qp
+from kb_deepc.experiments.literal import LiteralProblem
+
+STARTS = [[-0.8, 0.4], [0.05, -0.03]]
+
+
+@pytest.mark.parametrize("start", STARTS)
+@pytest.mark.parametrize("method", ["kl-deepc", "kb-deepc"])
+@pytest.mark.parametrize(("plant", "lifting"), [("vdp", ["poly:3"]), ("inexact_kbr", ["cos(x1)", "sin(x1)"])])
+def test_paper_formulation_solves_the_literal_problem(recorded, plant, lifting, method, start):
+    data = recorded(plant, 20, 15)
+    inputs, states = LiteralProblem(data, lifting, bilinear=method == "kb-deepc", u_max=1, horizon=5).solve(start)
+    for solver in ["auto", "ipopt", *["osqp"] * (method == "kl-deepc")]:
+        settings = {"method": method, "lifting": lifting, "horizon": 5, "u_min": -1, "u_max": 1, "solver": solver}
+        plan = make_controller(data, formulation="paper", **settings).step(start)
+        assert plan.status == "optimal"
+        np.testing.assert_allclose(plan.inputs, inputs, atol=1e-5)
+        np.testing.assert_allclose(plan.states, states, atol=1e-6)
+
+
+def test_a_repeated_observable_leaves_the_linear_problem_exact(recorded):
+    data, lifting = recorded("vdp", 20, 15), ["x1^2", "2*x1^2", "1"]
+    inputs, _ = LiteralProblem(data, lifting, bilinear=False, u_max=1, horizon=5).solve(STARTS[1])
+    plan = make_controller(data, formulation="paper", method="kl-deepc", lifting=lifting, horizon=5).step(STARTS[1])
+    np.testing.assert_allclose(plan.inputs, inputs, atol=1e-5)
+
+
+def test_a_constant_observable_is_held_constant_by_the_bilinear_problem(recorded):
+    controller = make_controller(recorded("vdp"), formulation="paper", lifting=["1", "poly:2"], u_min=-1, u_max=1)
+    plan = controller.step([0.3, 0.3])
+    assert plan.status == "optimal"
+    assert plan.u[0] < -0.1
+
+
+@pytest.mark.parametrize("start", STARTS)
+@pytest.mark.parametrize("extra", [{}, {"x_max": [0.3, 0.45], "du_max": 0.4}], ids=["bounds", "constraints"])
+@pytest.mark.parametrize(("method", "solver"), [("kl-deepc", "osqp"), ("kl-deepc", "ipopt"), ("kb-deepc", "ipopt")])
+def test_solvers_agree_on_the_causal_problem(recorded, method, solver, extra, start):
+    settings = {"method": method, "lifting": ["poly:2"], "u_min": -2, "u_max": 2, **extra}
+    fast, other = (make_controller(recorded("inexact_kbr"), solver=s, **settings).step(start) for s in ("auto", solver))
+    assert fast.status == other.status == "optimal"
+    np.testing.assert_allclose(fast.inputs, other.inputs, atol=5e-4)
+
+
+@pytest.mark.parametrize("method", ["kl-deepc", "kb-deepc", "kb-mpc"])
+def test_the_plan_minimises_the_stated_cost_under_the_predictor(recorded, method):
+    rng = np.random.default_rng(0)
+    roots = rng.normal(size=(6, 2, 2))
+    q, r, rate, last = roots @ roots.swapaxes(1, 2), rng.uniform(0.01, 0.1, (6, 2)), 0.05, np.array([[3, 1], [1, 2]])
+    q_linear, r_linear, before, start = rng.normal(size=(6, 2)), [0.02, -0.01], np.array([0.5, -0.2]), [0.5, -0.4]
+    weights = {"q": q, "r": r, "r_rate": rate, "q_terminal": last, "q_linear": q_linear, "r_linear": r_linear}
+    controller = make_controller(
+        recorded("exact_kbr"), method=method, lifting=["x1^2"], horizon=6, u_min=-2, u_max=2, **weights
+    )
+    controller._planner.goal[:] = 0  # measure from the origin itself, not from the estimated steady state
+
+    def cost(flat):
+        u = flat.reshape(6, 2)
+        x = controller.predict(start, u)
+        stage = np.einsum("ki,kij,kj", x, q, x) + (r * u**2 + q_linear * x + r_linear * u).sum()
+        return stage + rate * (np.diff(u, axis=0, prepend=[before]) ** 2).sum() + x[-1] @ last @ x[-1]
+
+    best = minimize(cost, np.zeros(12), bounds=[(-2, 2)] * 12, tol=1e-13).x
+    plan = controller.step(start, applied=before)
+    np.testing.assert_allclose(plan.inputs.ravel(), best, atol=1e-3)
+    np.testing.assert_allclose(plan.states, controller.predict(start, plan.inputs), atol=1e-12)
+
+
+@given(st.integers(0, 10_000), st.integers(1, 25), st.floats(0, 4))
+def test_box_qp_matches_bounded_least_squares(seed, n, decades):
+    rng = np.random.default_rng(seed)
+    a = rng.normal(size=(n + 2, n)) * np.logspace(0, -decades, n) @ np.linalg.qr(rng.normal(size=(n, n)))[0]
+    b = 3 * rng.normal(size=n + 2)
+    lower, upper = -rng.choice([0, 0.3, np.inf], n), rng.choice([0.2, 1, np.inf], n)
+    d = solve_box_qp(a.T @ a, -a.T @ b, lower, upper)
+    best = lsq_linear(a, b, (lower, upper), method="bvls", tol=1e-14)
+    assert (lower - 1e-12 <= d).all() and (d <= upper + 1e-12).all()
+    assert ((a @ d - b) ** 2).sum() / 2 <= best.cost + 1e-7
