@@ -31,7 +31,7 @@ PROGRESS_EVERY = 2.0
 
 
 class DataCollector(BaseNode):
-    """Excites or watches a plant, saves the dataset, and ends: with 0 only if the data is complete."""
+    """Excites or watches a plant, saves the dataset, and ends: with 1 if it had to give up."""
 
     def __init__(self, options: Options, stop: Stop) -> None:
         super().__init__("data_collector", stop)
@@ -117,27 +117,29 @@ class DataCollector(BaseNode):
     def _try_to_start(self, link: Link) -> None:
         if self._first_heard is None and self.count_publishers(link.inlet.signals[0].topic):
             self._first_heard = time.monotonic()
+        listed = [caller for caller in (self._reset, self._home) if caller and caller.is_listed()]
         if self._first_heard is None or time.monotonic() - self._first_heard < DISCOVERY:
             return
         optional = self._own.reset_service == "auto"
         for caller in (None if optional else self._reset, self._home):
-            if caller and not caller.is_offered():
+            if caller and caller not in listed:
                 self._diagnostics.faults.report(
                     "no_service", f"Waiting for the Trigger or Empty service {caller.name}."
                 )
                 return
-        if self._reset and self._reset.is_listed() and not self._reset.is_offered():
+        if not all(caller.is_offered() for caller in listed):
             return
         if not link.may_open(self._dt or 0.0, needs_subscriber=True):
             return
-        self._collection.can_reset = self._reset is not None and self._reset.is_offered()
+        self._collection.can_reset = self._reset in listed
         reporters = self.get_publishers_info_by_topic(self.resolve_topic_name("applied"))
         if not self._own.applied_inputs and any(peer.topic_type.endswith("/JointState") for peer in reporters):
             link.hear_applied([Signal("applied", (("effort", name),)) for name in self._names[1]])
-        link.open(self._dt, self._safety, self._settings.frame)
         self._signal_names = [name for names in link.signal_names for name in names]
         resets = "with resets" if self._collection.can_reset else "without resets"
         self.get_logger().info(f"Collecting {', '.join(self._signal_names)} in mode {self._own.mode}, {resets}.")
+        link.open(self._dt, self._safety, self._settings.frame)
+        self._shown = time.monotonic()
 
     def _on_sample(self, sample: Sample) -> None:
         link, collection = self._link, self._collection
@@ -235,8 +237,6 @@ class DataCollector(BaseNode):
 
     def finish(self, error: Exception | None) -> None:
         """Send the safe input, and save whatever has been collected."""
-        if self.exit_code is None:
-            self.exit_code = 130
         if self._link is None:
             return
         try:

@@ -48,12 +48,11 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
 
     def _look_around(self) -> None:
         if self._starting:
-            self._start()
-        if self._loop:
+            self._start()  # control begins at the next call, when the states that queue up meanwhile have passed
+        elif self._loop:
             self._loop.look_around()
             self._loop.report()
-        else:
-            self._diagnostics.log_new()
+        if self._loop is None:
             self._diagnostics.publish({"status": "unconfigured"})
 
     def _start(self) -> None:

@@ -15,6 +15,7 @@ from kb_deepc.runtime.sampling import Sample, Sampler, angle_indices
 from kb_deepc.runtime.supervisor import Watchdog
 
 PATIENCE = 2.0  # wall seconds before a missing clock or subscriber is a fault
+DRAINING = 0.1  # wall seconds for dropping the states that queued up during the start
 RESEND_AFTER = 0.15  # wall seconds, less than a lockstep simulator waits before it repeats a state
 
 
@@ -42,7 +43,7 @@ class Link:
         self.inlet, self._applied = self._inlets[0], list[Signal]()
         self.sampler: Sampler | None = None
         self._watchdog = Watchdog()
-        self._born = time.monotonic()
+        self._born = self._deaf_until = time.monotonic()
         self._clock = 0.0, self._born  # the node's time, and when it last moved
         self._answer: tuple[Array, int, float] | None = None
 
@@ -82,10 +83,10 @@ class Link:
         """Begin to take states."""
         signals = self.inlet.signals
         self.sampler = Sampler(signals, dt, safety, self._faults, angle_indices(signals, frame), self._applied)
-        self._watchdog = Watchdog()
+        self._watchdog, self._deaf_until = Watchdog(), time.monotonic() + DRAINING
 
     def _receive(self, topic: str, message: Any, stamp: int) -> None:
-        if self.sampler is None:
+        if self.sampler is None or time.monotonic() < self._deaf_until:
             return
         if self._node.simulated and self._answer and stamp == self._answer[1]:
             # A lockstep plant repeats a state until it has the answer.

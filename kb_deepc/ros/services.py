@@ -12,6 +12,7 @@ from kb_deepc.ros.node import BaseNode
 from kb_deepc.runtime.worker import Worker
 
 ANSWER_WITHIN = 10.0  # wall seconds
+MATCHING = 0.5  # wall seconds: the answer to a client that the service has not discovered yet is lost
 
 
 class Caller:
@@ -24,6 +25,7 @@ class Caller:
             raise SettingError(f"'{name}' is not a valid service name. Use letters, digits, _ and /.") from None
         self._client: Any = None
         self._call: tuple[Any, float] | None = None
+        self._usable = 0.0
         self.was_called = False
 
     def is_listed(self) -> bool:
@@ -33,11 +35,12 @@ class Caller:
             for kind in (Trigger, Empty):
                 if f"std_srvs/srv/{kind.__name__}" in types:
                     self._client = self._node.create_client(kind, self._written, callback_group=self._node.group)
+                    self._usable = time.monotonic() + MATCHING
         return self._client is not None
 
     def is_offered(self) -> bool:
         """Whether the service can be called now."""
-        return self.is_listed() and bool(self._client.service_is_ready())
+        return self.is_listed() and time.monotonic() > self._usable and bool(self._client.service_is_ready())
 
     def call(self) -> None:
         """Send a request. Poll `is_done` for the answer."""

@@ -48,13 +48,15 @@ class Monitor:
             return
         error = np.abs(state - predicted)
         self.error = float(error.max())
-        self._mean += SMOOTHING * (np.fmin(error / self._allowed, 5.0) - self._mean)  # one jump is not a trend
+        self._mean += SMOOTHING * (
+            np.fmin(error, 5 * self._allowed) / self._allowed - self._mean
+        )  # one jump is not a trend
         if self._mean.max() > 1:
             index = int(self._mean.argmax())
             self._faults.report(
                 "prediction_error",
-                f"The prediction error of {self._names[index]} has grown to {error[index]:.3g} a step, where the "
-                f"data suggests under {self._allowed[index]:.3g}. Record again, or set offset_free for a load.",
+                f"The prediction error of {self._names[index]} has grown past {self._allowed[index]:.3g} a step, "
+                "far more than on the data. Record again, or set offset_free for a load.",
             )
 
 

@@ -103,7 +103,7 @@ class Sampler:
     def _slack(self, dt: float) -> float | None:
         """How early a message may stand for the next period, if messages come faster than that."""
         period = self.streams[0].period()
-        return period / 2 if period is not None and period < 0.9 * dt else None
+        return period / 2 if period is not None and period < 0.98 * dt else None
 
     def _is_due(self, time: float) -> bool:
         if self.dt is None or self._grid is None or len(self.streams[0].readings) == 1:

@@ -1,0 +1,143 @@
+"""Starting, stopping, and being killed."""
+
+import signal
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from lifecycle_msgs.msg import Transition
+from lifecycle_msgs.srv import ChangeState, GetState
+from ros.bench import OwnPlant, controller_parameters
+from sensor_msgs.msg import JointState
+
+from kb_deepc.experiments.loop import record
+from kb_deepc.plants import get_plant
+
+SAFE = -0.25
+
+
+def change(bench, transition):
+    request = Transition(id=getattr(Transition, f"TRANSITION_{transition}"))
+    return bench.call(ChangeState, "deepc_controller/change_state", transition=request).success
+
+
+def assert_silent(plant):
+    plant.bench.more(plant.stamps, 3)
+    count = len(plant.commands)
+    plant.bench.more(plant.stamps, 15)
+    assert len(plant.commands) == count
+
+
+def test_only_an_active_controller_commands(bench):
+    plant, parameters = OwnPlant(bench), controller_parameters(bench.folder, autostart=False)
+    controller = bench.start("deepc_controller", **parameters | {"dataset": "missing.npz"})
+    assert bench.call(GetState, "deepc_controller/get_state").current_state.label == "unconfigured"
+    assert not change(bench, "ACTIVATE")
+    assert not change(bench, "CONFIGURE")
+    bench.until(lambda: "Dataset file not found" in controller.output)
+    assert bench.set("dataset", str(parameters["dataset"])).successful
+    assert change(bench, "CONFIGURE")
+    assert_silent(plant)
+    assert not plant.commands
+
+    assert change(bench, "ACTIVATE")
+    plant.settle()
+    assert change(bench, "DEACTIVATE")
+    bench.until(lambda: plant.inputs[-1] == SAFE)
+    assert_silent(plant)
+
+    assert change(bench, "CLEANUP")
+    assert bench.set("method", "kb-mpc").successful
+    assert change(bench, "CONFIGURE")
+    assert change(bench, "ACTIVATE")
+    plant.settle()
+    assert bench.status(lambda values: "method" in values)["method"] == "kb-mpc"
+    assert change(bench, "ACTIVE_SHUTDOWN")
+    bench.until(lambda: plant.inputs[-1] == SAFE)
+    assert_silent(plant)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_leaves_the_safe_input_as_the_last_command(bench, number):
+    plant, controller = OwnPlant(bench), bench.start("deepc_controller", **controller_parameters(bench.folder))
+    plant.settle(tolerance=0.1)
+    controller.process.send_signal(number)
+    assert bench.exit_code(controller) == 0
+    assert_silent(plant)
+    assert plant.inputs[-1] == SAFE
+    assert "Traceback" not in controller.output
+    assert '"method": "kl-deepc"' in controller.output
+
+
+def test_an_internal_exception_leaves_the_safe_input_as_the_last_command(bench):
+    command = [sys.executable, Path(__file__).with_name("faulty_controller.py"), bench.folder / "mode", "--ros-args"]
+    plant = OwnPlant(bench)
+    controller = bench.start("deepc_controller", command=command, **controller_parameters(bench.folder))
+    plant.settle(tolerance=0.1)
+    bench.status(lambda values: True)
+    (bench.folder / "mode").write_text("crash")
+    bench.fault("internal_error")
+    assert bench.exit_code(controller) == 1
+    assert_silent(plant)
+    assert plant.inputs[-1] == SAFE
+
+
+def test_a_second_controller_waits_until_the_first_is_killed(bench):
+    plant = OwnPlant(bench)
+    first = bench.start("deepc_controller", **controller_parameters(bench.folder))
+    plant.settle()
+    bench.start("deepc_controller", "-r", "__node:=second", **controller_parameters(bench.folder, setpoint=-0.5))
+    bench.fault("other_commander", "second")
+    first.stop(signal.SIGKILL)
+    plant.settle(-0.5)
+
+
+def test_control_resumes_after_the_plant_or_the_controller_is_killed_and_restarted(bench):
+    record(get_plant("vdp")).save(bench.folder / "vdp.npz")
+    states, commands = bench.listen(JointState, "state"), bench.listen(JointState, "command")
+    parameters = {
+        "dataset": bench.folder / "vdp.npz",
+        "method": "kl-deepc",
+        "lifting": "poly:3",
+        "u_min": -1,
+        "u_max": 1,
+    }
+
+    def goes_home():
+        bench.until(lambda: states and np.linalg.norm(states[-1].position) > 0.05)
+        bench.until(lambda: np.linalg.norm(states[-1].position) < 0.02)
+
+    plant = bench.start("plant_simulator", start=[0.1, 0], wait_for_command=True)
+    controller = bench.start("deepc_controller", **parameters)
+    goes_home()
+    plant.stop(signal.SIGKILL)
+    bench.fault("state_timeout")
+    bench.start("plant_simulator", start=[0, 0.2], wait_for_command=True)
+    goes_home()
+
+    controller.stop(signal.SIGKILL)
+    applied = bench.listen(JointState, "applied")
+    bench.until(lambda: applied and applied[-1].effort[0] == 0)  # the simulator drops the stale command
+    bench.start("deepc_controller", **parameters)
+    assert bench.set("disturbance", 0.5, "plant_simulator").successful
+    bench.until(lambda: np.linalg.norm(states[-1].position) > 0.05)
+    assert bench.set("disturbance", 0, "plant_simulator").successful
+    bench.until(lambda: np.linalg.norm(states[-1].position) < 0.02)
+    assert max(abs(command.effort[0]) for command in commands) <= 1
+
+
+@pytest.mark.parametrize(
+    ("section", "line", "message"),
+    [
+        ("deepc_controler", "horizon: 5", "does not match this node's name, '/deepc_controller'"),
+        ("deepc_controller", "horizn: 5", "Did you mean 'horizon'?"),
+        ("deepc_controller", "dataset: missing.npz", "Dataset file not found"),
+    ],
+)
+def test_it_refuses_to_start_with_one_clear_message(bench, section, line, message):
+    (bench.folder / "robot.yaml").write_text(f"{section}:\n  ros__parameters:\n    {line}\n")
+    controller = bench.start("deepc_controller", "--params-file", bench.folder / "robot.yaml")
+    assert bench.exit_code(controller) == 2
+    assert controller.output.count(message) == 1
+    assert "Traceback" not in controller.output

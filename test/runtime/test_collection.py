@@ -1,0 +1,149 @@
+from itertools import islice
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from kb_deepc import SettingError
+from kb_deepc.data.signals import Signal
+from kb_deepc.plants import get_plant
+from kb_deepc.runtime.collection import Collection, round_period
+from kb_deepc.runtime.pairing import Episodes, Lateness, Overheard
+from kb_deepc.runtime.parameters import SimulatorParameters, parse_parameters
+from kb_deepc.runtime.sampling import Sample
+from kb_deepc.runtime.simulation import Simulation
+from kb_deepc.runtime.stimulus import stimulus
+
+
+def collection_for(nx, nu, **values):
+    own, _, safety, settings = parse_parameters("data_collector", {"u_min": -1, "u_max": 1, "horizon": 4, **values})
+    return Collection(own, safety, settings, ([f"x{i}" for i in range(nx)], [f"u{i}" for i in range(nu)]))
+
+
+def run(collection, step, x):
+    u = None
+    while collection.outcome is None:
+        action = collection.answer(Sample(x, 0, 0), u)
+        u = action.u
+        x = step(x, u)
+        if action.test:
+            collection.test(0.02)
+    return collection.dataset(0.02)
+
+
+def lag(x, u):
+    return 0.9 * x + 0.1 * u
+
+
+@pytest.mark.parametrize("kind", ["uniform", "prbs", "multisine"])
+def test_each_signal_is_bounded_lively_and_independent_between_inputs(kind):
+    values = np.array(list(islice(stimulus(kind, 2, 2, 0), 4000)))
+    assert np.abs(values).max() <= 1 and values.std(axis=0).min() > 0.4
+    assert abs(np.corrcoef(values.T)[0, 1]) < 0.1
+
+
+@pytest.mark.parametrize("kind", ["uniform", "prbs", "multisine"])
+def test_it_goes_on_until_the_data_is_exciting_within_bounds_and_rates(kind):
+    collection = collection_for(1, 1, samples=5, max_samples=500, excitation=kind, u_min=0.2, du_max=0.5)
+    data = run(collection, lag, np.zeros(1))
+    assert collection.outcome.exciting and 5 < data.samples < 500
+    assert data.inputs.min() >= 0.2 and data.inputs.max() <= 1
+    for x, u in data.episodes:
+        np.testing.assert_allclose(x[1:], lag(x[:-1], u))
+        assert (np.abs(np.diff(u[:, 0])) <= 0.5 + 1e-12).all()
+
+
+def test_it_gives_up_at_its_limit_and_says_why():
+    collection = collection_for(1, 1, samples=50, max_samples=100, amplitude=0)
+    assert run(collection, lag, np.ones(1)).samples > 50
+    assert not collection.outcome.exciting
+    assert "max_samples" in collection.outcome.sentence and "constant" in collection.outcome.sentence
+
+
+FENCED = {
+    "integrator": (lambda x, u: x + 0.05 * u, 1, [0.5]),
+    "mass": (lambda x, u: x + 0.02 * np.array([x[1], 5 * u[0]]), 1, [0.5, np.inf]),
+    "pendulum upside down": (lambda x, u: x + 0.02 * np.array([x[1], 4 * x[0] + 8 * u[0]]), 1, [0.5, np.inf]),
+    "unicycle": (lambda x, u: get_plant("unicycle").step(x, u * [0.4, 1.5], 0.1), 2, [0.5, 0.5, np.inf]),
+}
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("name", FENCED)
+def test_plants_that_would_drift_away_are_kept_within_their_limits(name, seed):
+    step, nu, limit = FENCED[name]
+    values, start = {"samples": 1000, "hold": 3, "seed": seed}, np.zeros(len(limit))
+    with np.errstate(all="ignore"):
+        assert (np.abs(run(collection_for(len(limit), nu, **values), step, start).states) > limit).any()
+    collection = collection_for(len(limit), nu, x_min=np.negative(limit), x_max=limit, **values)
+    data = run(collection, step, start)
+    assert collection.outcome.exciting and data.samples >= 1000
+    assert (np.abs(data.states) <= limit).all() and np.ptp(data.states[:, 0]) > 0.2
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ({"u_max": "inf"}, "finite u_min and u_max"),
+        ({"u_min": 2}, "is above"),
+        ({"x_min": [0, 0, 0]}, "3 values for 1 states"),
+        ({"mode": "add"}, "needs an amplitude"),
+        ({"lifting": "cos(nothing)"}, "nothing"),
+    ],
+)
+def test_bad_parameters_are_refused_before_the_plant_moves(values, message):
+    with pytest.raises(SettingError, match=message):
+        collection_for(1, 1, **values)
+
+
+def test_after_a_reset_that_the_plant_does_not_mark_states_in_flight_are_skipped():
+    collection = collection_for(1, 1, episode_steps=3)
+    collection.can_reset = True
+    assert collection.answer(Sample(np.zeros(1), 0, 0), None).reset
+    collection.reset_done()
+    actions = [collection.answer(Sample(np.full(1, float(x)), 0, 0), np.ones(1)) for x in range(6)]
+    assert collection.dataset(1.0).states[:, 0].tolist() == [2, 3, 4, 5]
+    assert [action.reset for action in actions] == [False] * 5 + [True]
+
+
+def test_a_gap_an_unknown_input_and_a_jump_each_begin_an_episode():
+    episodes = Episodes()
+    for k in range(60):
+        sample = Sample(np.array([0.1 * k + 5 * (k >= 45)]), 0, 0, steps=2 if k == 15 else 1)
+        episodes.add(sample, None if k == 30 else np.ones(1))
+    assert [len(x) for x, _ in episodes.episodes] == [15] * 4
+
+
+def test_a_command_is_late_against_the_usual_delay():
+    lateness, sample = Lateness(), Sample(np.zeros(1), 0, 0)
+    assert [lateness.is_late(sample, sent, 0.02) for sent in (0.03, 0.031, 0.045, 0.03)] == [False, False, True, False]
+
+
+@pytest.mark.parametrize(
+    ("heard", "expected"),
+    [
+        ([(0.8, 0, 1), (1.01, 0, 2), (1.099, 0, 3)], 2),
+        ([(0.8, 0, 1)], 1),
+        ([(0.1, 0, 1)], None),
+        ([(1.0 + k / 40, 0, k) for k in range(4)], 1.5),
+        ([(0.9, 6, 1), (1.08, 7, 2), (1.09, 8, 3)], 2),
+    ],
+)
+def test_an_overheard_command_is_paired_by_stamp_or_by_time(heard, expected):
+    overheard = Overheard([Signal.parse("u:data")], "auto")
+    for received, stamp, value in heard:
+        overheard.offer("u", SimpleNamespace(data=value), stamp, received)
+    u = overheard.between(Sample(np.zeros(1), 1.0, 1.0, 7), Sample(np.zeros(1), 1.1, 1.1, 8), 0.1)
+    assert (None if u is None else u[0]) == expected
+
+
+def test_a_measured_period_is_rounded():
+    assert [round_period(period) for period in (0.0201, 0.0334, 0.2128)] == [0.02, 0.033333333, 0.213]
+
+
+def test_a_simulation_holds_still_until_commanded_and_drops_stale_or_nan_commands():
+    simulation = Simulation(SimulatorParameters(wait_for_command=True))
+    simulation.advance(0.0)
+    assert simulation.simulator.state.tolist() == [-0.8, 0.4] and np.isnan(simulation.applied).all()
+    assert simulation.command([0], [0.5], 1.0) and not simulation.command([0], [np.nan], 1.0)
+    assert [simulation.advance(now) or simulation.applied[0] for now in (1.02, 1.1, 1.12)] == [0.5, 0.5, 0]
