@@ -17,7 +17,7 @@ _LONGEST = 5  # samples in a row that can be one outlier
 _FEWEST = 3 * _LONGEST  # samples needed to know what is ordinary
 _DELAY = 15  # samples within which a plant is taken to answer its input
 _WILD = 12  # an outlier stands this many ordinary steps from its neighbours
-_WILD_INPUT = 20  # inputs jump by nature: theirs lie this many times their range outside it
+_FAR = 20  # or this many times the range outside it, which is the only test for inputs: they jump by nature
 
 
 def unwrap(series: Series, say: Say) -> Series:
@@ -89,6 +89,9 @@ def _state_outliers(series: Series, inputs: list[Series]) -> Array:
     local = np.maximum(ordinary, median_filter(steps, 4 * _LONGEST + 1, mode="mirror"))
     extent = np.ptp(smooth)
     wild = (away > _WILD * local) & (away > 0.01 * extent)
+    low, high = np.percentile(values, [5, 95], method="nearest")
+    if high - low > 5 * ordinary:  # a value far outside all motion, such as 9999 for "no reading", may last longer
+        wild |= np.maximum(low - values, values - high) > _FAR * (high - low)
     calm = np.pad(np.abs(np.diff(np.where(wild, smooth, values))), 2)  # calm[i + 1] is the step into sample i
 
     def abrupt(start: int, stop: int) -> bool:
@@ -111,7 +114,7 @@ def _input_spikes(series: Series) -> Array:
     smooth = median_filter(values, 2 * _LONGEST + 1, mode="mirror")
     low, high = np.percentile(values, [2, 98], method="nearest")
     low, high = min(low, smooth.min()), max(high, smooth.max())
-    return known[(np.maximum(low - values, values - high) > _WILD_INPUT * (high - low)) & (high > low)]
+    return known[(np.maximum(low - values, values - high) > _FAR * (high - low)) & (high > low)]
 
 
 def _felt(moments: Array, states: list[Series]) -> Array:

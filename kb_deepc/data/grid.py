@@ -48,9 +48,10 @@ def resample(take: Take, dt: float, options: ImportOptions, say: Say) -> list[tu
         spans = _intersect(spans, [(start - early, stop + ahead) for start, stop in known])
     if sum(stop - start for start, stop in spans) / dt > MAX_SAMPLES:
         raise DataError(f"A dt of {dt:g} s gives more than the limit of {MAX_SAMPLES:,} samples. Give a longer --dt.")
+    changes = np.unique(np.concatenate([one.times[1:][np.abs(np.diff(one.values)) > 0] for one in take.inputs]))
     episodes = []
     for start, stop in spans:
-        first = lead.times[min(np.searchsorted(lead.times, start - _SAME * dt), len(lead.times) - 1)]
+        first = _first_point(start, lead.times, state_period, changes, dt)
         grid = first + dt * np.arange(max(0, int((stop - first) / dt + _SAME + 1)))
         if len(grid) > 1 and first >= start - _SAME * dt:
             x = [_interpolate(series, grid, start, stop) for series in take.states]
@@ -123,6 +124,22 @@ def _intersect(first: list[Span], second: list[Span]) -> list[Span]:
             both.append((start, stop))
         i, j = (i + 1, j) if first[i][1] < second[j][1] else (i, j + 1)
     return both
+
+
+def _first_point(start: float, samples: Array, period: float, changes: Array, dt: float) -> float:
+    """Where a grid begins: at the first state, or, if states are frequent, in step with the changes of input."""
+    first = float(samples[min(np.searchsorted(samples, start - _SAME * dt), len(samples) - 1)])
+    coming = changes[np.searchsorted(changes, start) :][:20]
+    if period > dt / 1.5 or len(coming) < 5:
+        return first
+    beat = np.exp(2j * np.pi * (coming - first) / dt).mean()
+    if abs(beat) < 0.9:
+        return first
+    shift = float(np.angle(beat)) / (2 * np.pi) * dt
+    if abs(dt / period - round(dt / period)) < 0.02:  # then the grid can lie on the states too
+        near = samples[np.searchsorted(samples, first) :][: round(dt / period)]
+        return float(near[np.argmin(np.abs((near - first - shift + dt / 2) % dt - dt / 2))])
+    return first + (0.0 if abs(shift) < 0.1 * dt else shift % dt)
 
 
 def _interpolate(series: Series, grid: Array, start: float, stop: float) -> Array:

@@ -68,16 +68,17 @@ def jumps_back(times: Array) -> Array:
     back = np.flatnonzero(steps < 0) + 1
     if len(back) > 0.3 * len(times) + 1 or not (steps > 0).any():  # in no order at all
         return back[:0]
-    period = float(np.median(steps[steps > 0]))
+    deviation = np.abs(steps - np.median(steps))
+    jitter = float(np.percentile(deviation, 75, method="higher"))
+    period = float(steps[deviation <= 6 * jitter].mean())  # a mean, since jitter skews the median
+    period = period if period > 0 else float(np.median(steps[steps > 0]))
     drift = times - period * np.arange(len(times))  # level across a swap, lower for good after a jump
 
-    def lasts(index: int) -> bool:
-        return bool(np.median(drift[max(0, index - 7) : index]) - np.median(drift[index : index + 7]) > 0.9 * period)
+    def is_jump(index: int) -> bool:
+        fall = np.median(drift[max(0, index - 31) : index]) - np.median(drift[index : index + 31])
+        return bool(-steps[index - 1] > 3 * jitter + (0 if fall > 0.9 * period + jitter else 20 * period))
 
-    allowance = 3 * float(np.percentile(np.abs(steps - period), 75))  # jitter
-    return np.array(
-        [i for i in back if -steps[i - 1] > 20 * period or (-steps[i - 1] > allowance and lasts(i))], dtype=int
-    )
+    return np.array([index for index in back if is_jump(index)], dtype=int)
 
 
 def runs(mask: Array) -> Iterator[tuple[int, int]]:

@@ -19,7 +19,6 @@ MOST_PANELS = 24
 GREY, BLUE, ORANGE, RED = "#6e7781", "#0072b2", "#e69f00", "#cf222e"
 _POINTS = 2000
 _STYLE: Any = {
-    "text.parse_math": False,  # a $ in a user's name is only a $
     "text.usetex": False,
     "font.size": 9,
     "axes.grid": True,
@@ -46,13 +45,15 @@ def panels(
         axes: list[Any] = []
         for index, title in enumerate(titles):
             axes.append(figure.add_subplot(rows, columns, index + 1, sharex=axes[0] if axes else None))
-            axes[-1].set_title(title if len(title) < 60 else title[:57] + "...")
+            short = title if len(title) < 60 else title[:57] + "..."
+            axes[-1].set_title(short.replace("$", r"\$"))  # a $ in a user's name starts no formula
             if index >= len(titles) - columns:
                 axes[-1].set_xlabel(x_label)
         yield axes
         handles, labels = axes[0].get_legend_handles_labels()
         if labels:
-            figure.legend(handles, labels, loc="outside upper right", ncols=len(labels), frameon=False)
+            place = {"loc": "lower right", "bbox_to_anchor": (1, 1.08 if columns > 1 else 1), "borderaxespad": 0}
+            axes[columns - 1].legend(handles, labels, ncol=len(labels), frameon=False, **place)
         picture = BytesIO()
         figure.savefig(picture, format="png", dpi=130, metadata={"Software": None})
     section.pictures.append((description, "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()))

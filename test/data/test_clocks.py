@@ -117,6 +117,19 @@ def test_states_are_interpolated_and_inputs_held_across_rates(tmp_path):
     np.testing.assert_array_equal(u[:, 0], (np.arange(99) // 5) % 3)
 
 
+def test_after_a_break_the_grid_keeps_in_step_with_the_commands(tmp_path):
+    x, u = np.where(np.arange(201) == 100, np.nan, X), np.repeat(U[:50], 4)
+    data, _ = read(write(tmp_path / "bag", run(x, u)), dt=4 * DT)
+    assert_episodes(data, (X[:100:4], U[:24]), (X[104::4], U[26:50]))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_messages_that_overtake_each_other_are_no_jump_in_time(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    records = run(X, U, lambda time: wall(time + rng.exponential(DT)), command_stamp=wall)
+    assert_episodes(read(write(tmp_path / "bag", sorted(records, key=lambda record: record[1])))[0], (X, U))
+
+
 def test_a_command_sent_only_on_change_is_held(tmp_path):
     u = np.repeat([1.0, -1, 0.5, 0] * 4, [3, 30, 2, 9, 1, 40, 5, 5, 20, 2, 2, 7, 4, 10, 1, 59])
     records = [one for k, one in enumerate(run(X, u)) if k % 2 == 0 or k == 1 or u[k // 2] != u[k // 2 - 1]]

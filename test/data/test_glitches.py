@@ -82,6 +82,13 @@ def test_wild_outliers_in_a_state_are_reported_and_cut_out(place, length, size, 
     assert clean(dirty, u, glitches="keep")[0].samples == N - 1
 
 
+def test_a_placeholder_is_cut_out_however_long_it_lasts():
+    u = np.sin(K / 20)
+    x = lag(u, 0.9)
+    data, _ = clean(np.where((K >= 200) & (K < 220), -9999, x), u)
+    assert_episodes(data, (x[:200], u[:199]), (x[220:], u[220:-1]))
+
+
 def test_a_dropout_to_zero_inside_the_range_is_an_outlier():
     x = np.linspace(-20, 80, N)
     assert_episodes(clean(np.where(K == 400, 0, x), np.ones(N))[0], (x[:400], np.ones(399)), (x[401:], np.ones(198)))

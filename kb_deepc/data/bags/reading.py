@@ -122,7 +122,7 @@ class _Log:
         if not present.all():
             say(f"{signal}: {np.sum(~present)} of {len(rows)} messages do not have it; using the others.")
         if len(order) < present.sum():
-            say(f"{signal}: dropped {present.sum() - len(order)} samples that repeat the time of another.")
+            say(f"Warning: {signal}: dropped {present.sum() - len(order)} samples that repeat the time of another.")
         values = np.asarray(self.values[signal])[rows[present][order]]
         return Series(str(signal), times[present][order], values, signal.is_angle)
 
