@@ -20,9 +20,10 @@
 
 /**/data_collector:
   ros__parameters:
-    samples: 1000
+    samples: 1200
     hold: 3
-    reset_service: none
+    episode_steps: 100
+    reset_service: randomize
     home_service: reset
 
 /**/deepc_controller:
