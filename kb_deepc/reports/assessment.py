@@ -4,6 +4,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from kb_deepc.control.carried import Carried
+from kb_deepc.control.problem import Problem
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import DataError, KbDeepcError
 from kb_deepc.prediction.excitation import Excitation, excitation
@@ -36,24 +38,24 @@ class Assessment:
 
     @property
     def best(self) -> Forecast | None:
-        """The forecast of the method that was asked for, or else the better one."""
-        if self.settings.method != "auto":
-            return self.forecasts.get(self.settings.method)
-        return min(self.forecasts.values(), key=Forecast.score, default=None)
+        """The forecast of the method that a controller would use."""
+        return self.forecasts.get(self.selection.settings.method) if self.selection else None
 
 
 def assess(data: Dataset, settings: Settings) -> Assessment:
     """Measure `data`. Poor data is a finding; only settings that do not fit it raise, with SettingError."""
+    carried = Carried(data, settings)
+    Problem(settings, data.nx, data.nu, carried)  # refuses what a controller would
     found = Assessment(data, settings)
     for method in dict.fromkeys([*METHODS, settings.method.replace("auto", METHODS[0])]):
-        pinned = replace(settings, method=method)
+        pinned = replace(settings, method=method, solver="auto")
         found.excitation[method] = excitation(data, pinned)
         try:
             found.forecasts[method] = forecast(*split(data), pinned)
         except DataError as error:
             found.obstacles[method] = str(error)
     try:
-        found.selection = select(data, settings)
+        found.selection = select(data, settings, carried.functions)
     except DataError as error:
         found.obstacles["controller"] = str(error)
 

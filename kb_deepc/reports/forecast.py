@@ -65,11 +65,11 @@ def split(data: Dataset, first: int | None = None) -> tuple[Dataset, Dataset]:
 
 def forecast(train: Dataset, test: Dataset, settings: Settings) -> Forecast:
     """Learn from `train` as a controller would, and predict `test`. Raises DataError if either is too poor."""
-    past = settings.past
+    learnt = select(train, settings)
+    past = learnt.settings.past
     windows = Windows(test, settings.horizon, past, settings.frame == "planar").thinned(_MOST_WINDOWS)
     if not len(windows):
         raise DataError(f"The held-out data has no stretch of {past + settings.horizon} steps. Record for longer.")
-    learnt = select(train, settings)
     x, u = windows.arrays()
     others = np.random.default_rng(0).permutation(len(u))
     mixed = np.concatenate([u[:, :past], u[others, past:]], axis=1)

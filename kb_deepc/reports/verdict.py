@@ -23,6 +23,8 @@ def verdict(found: Assessment) -> tuple[str, str]:
     """Return `yes`, `marginal` or `no`, and the sentence that says why."""
     if found.selection is None:
         return "no", f"No: a controller cannot be built from this. {found.obstacles['controller']}"
+    if not any(test.exciting for test in found.excitation.values()):
+        return "no", f"No: the inputs do not probe the plant enough. {next(iter(found.excitation.values())).summary()}"
     best = found.improved or found.best
     if best is None:
         return (
@@ -44,12 +46,6 @@ def verdict(found: Assessment) -> tuple[str, str]:
         return (
             "no",
             "No: the states are predicted as well from wrong inputs, so the data does not show what the inputs do.",
-        )
-    if not any(test.exciting for test in found.excitation.values()):
-        return (
-            "marginal",
-            f"Marginal: the prediction has {error}, but the data is not persistently exciting, "
-            "so it says nothing of inputs unlike those recorded.",
         )
     if score > GOOD:
         return "marginal", f"Marginal: on held-out data the prediction has {error}. Expect rough control at best."
@@ -119,7 +115,7 @@ def _on_inputs(found: Assessment) -> Iterator[str]:
         elif index in varying and _follows_state(data, index):
             yield f"{name} moves with the state, as under feedback. Record with a random signal added to it."
     for first, second in combinations(varying, 2):
-        if abs(np.corrcoef(inputs[:, first], inputs[:, second])[0, 1]) > 0.9:
+        if abs(np.corrcoef(inputs[:, first], inputs[:, second])[0, 1]) > 0.8:
             yield f"Vary {data.input_names[first]} and {data.input_names[second]} apart: they move together."
     for name, width in zip(data.state_names, np.ptp(data.states, axis=0), strict=True):
         if not width:

@@ -110,6 +110,12 @@ def test_a_lost_value_or_row_splits(tmp_path, cell):
     assert "Warning: speed" in said
 
 
+@pytest.mark.parametrize("time", ["1e308", "-1e308", "9e18", "soon"])
+def test_a_wild_time_loses_only_its_row(tmp_path, time):
+    data, _ = read(tmp_path, CLEAN.replace("\n2.50,", f"\n{time},"))
+    assert_episodes(data, (X[:50], U[:49]), (X[51:], U[51:]))
+
+
 def test_two_logs_in_one_file_are_two_episodes(tmp_path):
     assert_episodes(read(tmp_path, CLEAN + CLEAN)[0], (X, U), (X, U))
 

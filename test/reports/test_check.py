@@ -8,7 +8,7 @@ import pytest
 import yaml
 from scipy.signal import lfilter
 
-from kb_deepc import Dataset, make_controller
+from kb_deepc import Dataset, SettingError, make_controller
 from kb_deepc.cli.main import main
 from kb_deepc.experiments.loop import record
 from kb_deepc.plants import get_plant
@@ -75,6 +75,7 @@ def test_a_mobile_robot_far_from_the_origin_is_pointed_to_the_planar_frame():
     ("data", "reason"),
     [
         (lagging(np.ones(300)), "is constant"),
+        (Dataset([(lagging(U).states, np.column_stack([U, 2 * U])[:-1])], 0.1), "follow each other"),
         (lagging(U[:16]), "Too little data"),
         (lagging(U[:2]), "Too little data"),
         (Dataset([(np.cumsum(RNG.normal(size=1001)), U[:-1])], 0.1), "too much to control with"),
@@ -112,6 +113,13 @@ def test_data_taken_under_feedback_is_named():
 
 def test_bounds_beyond_the_data_are_named():
     assert any("u1 out to its bound of 5" in step for step in check(lagging(U), u_max=5)["next"])
+
+
+def test_settings_are_refused_or_taken_as_a_controller_would():
+    with pytest.raises(SettingError, match="u_min"):
+        check(lagging(U), u_min=2, u_max=1)
+    assert check(lagging(U), solver="osqp")["verdict"] == "yes"
+    assert check(lagging(U), method="kl-io-deepc")["prediction"]["kl-io-deepc"]["relative_error"] < 0.05
 
 
 def test_the_page_never_replaces_the_dataset(tmp_path, capsys):

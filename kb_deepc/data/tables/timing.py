@@ -92,7 +92,9 @@ def regularise(times: Array, rounding: float, dt: float | None) -> Array | None:
         for period_tried in (simple, slope):
             if all(np.ptp(part - period_tried * np.arange(len(part))) <= allowed for part in parts):
                 step = dt if dt and math.isclose(dt, period_tried, rel_tol=2e-3) else period_tried
-                lost = [max(2, round((after[0] - before[-1]) / step)) - 1 for before, after in pairwise(parts)]
+                lost = [
+                    np.clip(np.rint((after[0] - before[-1]) / step), 2, 1e9) - 1 for before, after in pairwise(parts)
+                ]
                 return step * (np.arange(len(times)) + np.repeat(np.cumsum([0, *lost]), np.diff(edges)))
     return None
 
@@ -103,7 +105,7 @@ def _heading(name: str) -> re.Match[str] | None:
 
 def _seconds(table: Table, index: int, column: Column, options: ImportOptions) -> tuple[Array, float, str]:
     """Return the column in seconds from its start, the step that it was rounded to, and how it was read."""
-    values, scale, unit = np.where(np.isfinite(column.values), column.values, np.nan), 1.0, "dates and times"
+    values, scale, unit = np.where(np.abs(column.values) < 1e20, column.values, np.nan), 1.0, "dates and times"
     if sum(map(bool, column.texts.values())) > np.isfinite(values).sum():
         values = seconds_of(column.texts, len(values))
     elif np.isfinite(values).any():
