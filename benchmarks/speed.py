@@ -2,13 +2,15 @@
 
 The peers need `pip install -r benchmarks/requirements.txt`. All rows are timed on the same states: those
 of the true-model MPC's run, until it has come within 0.02 of the origin. The rows take turns, one pass
-over those states each. The cost is that of a row's own closed loop over 400 steps, over the optimum.
+over those states each. The cost is that of a row's own closed loop over 400 steps, over the optimum;
+it is "not run" where that would take minutes.
 """
 
 import argparse
 import gc
 import platform
 import time
+import warnings
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -65,14 +67,14 @@ class Row:
     controller: object
     times: list = field(default_factory=list)
 
-    def replay(self, run, steps, seconds):
+    def replay(self, run, steps, seconds, clock):
         """Time the first `steps` states of `run`, or as many as fit in `seconds`."""
         self.controller.reset()
-        deadline = time.perf_counter() + seconds
+        deadline = clock() + seconds
         for x, applied in zip(run.states[:steps], np.vstack([0 * run.inputs[0], run.inputs]), strict=False):
-            started = time.perf_counter()
+            started = clock()
             self.controller.step(x, applied)
-            ended = time.perf_counter()
+            ended = clock()
             self.times.append(ended - started)
             if ended > deadline:
                 break
@@ -104,7 +106,7 @@ def table(plant, names, args):
     for _ in range(args.rounds):
         for row in rows.values():
             if sum(row.times) < args.seconds:
-                row.replay(shared, steps, args.seconds)
+                row.replay(shared, steps, args.seconds, time.thread_time if args.cpu_time else time.perf_counter)
     least, fatrop = optimum(plant, plant.start, STEPS, Q, R).cost(Q, R), np.median(rows["fatrop"].times)
     print(f"### {plant.name}: {steps} states from {list(plant.start)}\n")
     print("| Controller | Median (ms) | p99 (ms) | p99 / median | Times faster than Fatrop | Cost / optimum | Timed |")
@@ -112,7 +114,7 @@ def table(plant, names, args):
     for row in rows.values():
         median, p99 = np.percentile(row.times, [50, 99])
         cost = "not run"
-        if median * STEPS < 2 * args.seconds:
+        if median * STEPS < 4 * args.seconds:
             ratio = closed_loop(plant, row.controller).cost(Q, R) / least
             cost = f"{ratio:.3f}" if np.isfinite(ratio) else "lost"
         label = f"{row.label} ({row.controller.choice})" if hasattr(row.controller, "choice") else row.label
@@ -132,7 +134,9 @@ def main():
     parser.add_argument("--quick", dest="rows", action="store_const", const=QUICK, help=f"--rows {' '.join(QUICK)}")
     parser.add_argument("--rounds", type=int, default=20, help="passes over the states")
     parser.add_argument("--seconds", type=float, default=10.0, help="a row sits out once it has been timed this long")
+    parser.add_argument("--cpu-time", action="store_true", help="leave out waits for the processor, on a busy machine")
     args = parser.parse_args()
+    warnings.filterwarnings("ignore", module="casadi|cvxpy|direct_data_driven_mpc")
     print(f"Python {platform.python_version()} on {platform.machine()}, one thread, horizon {HORIZON}.\n")
     with threadpool_limits(1):
         for name in args.plants:
