@@ -64,6 +64,28 @@ def test_standard_types_need_no_definition_and_unknown_ones_matter_only_if_named
         read(path, states=["/own:value"])
 
 
+def test_messages_still_in_the_journal_of_a_killed_recorder_are_read(tmp_path):
+    _, file = make(tmp_path, "sqlite3")
+    with closing(sqlite3.connect(file)) as connection:
+        connection.executescript(
+            "CREATE TEMP TABLE late AS SELECT * FROM messages WHERE id > 100; DELETE FROM messages WHERE id > 100;"
+            "PRAGMA journal_mode = WAL; INSERT INTO messages SELECT * FROM late;"
+        )
+        killed = shutil.copytree(file.parent, tmp_path / "killed")
+    assert_episodes(read(killed)[0], (X, U))
+
+
+def test_a_type_of_ones_own_is_read_from_an_embedded_idl_definition(tmp_path):
+    path, file = make(tmp_path, "sqlite3")
+    idl = "=" * 80 + "\nIDL: acme/msg/Own\nmodule acme { module msg { struct Own { double gain[6]; }; }; };"
+    edit(
+        file,
+        "UPDATE topics SET type = 'acme/msg/Own' WHERE name = '/cmd';"
+        f"INSERT INTO message_definitions VALUES (9, 'acme/msg/Own', 'ros2idl', '{idl}', '');",
+    )
+    assert_episodes(read(path, inputs=["/cmd:gain[0]"])[0], (X, U))
+
+
 def test_the_count_read_is_checked_against_the_bags_own(tmp_path):
     path, file = make(tmp_path, "sqlite3")
     edit(file, "DELETE FROM messages WHERE id > 401; UPDATE messages SET data = x'00' WHERE id = 401;")
