@@ -1,6 +1,7 @@
 """The plants and tasks on which control quality is measured."""
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,7 @@ def _chain(masses, driven):
 
     def derivative(x, u):
         ends = [0, *(x[i] for i in range(masses)), 0]
-        tension = [2 * (b - a) + 0.5 * (b - a) ** 3 for a, b in zip(ends, ends[1:], strict=False)]
+        tension = [2 * (b - a) + 0.5 * (b - a) ** 3 for a, b in pairwise(ends)]
         force = [tension[i + 1] - tension[i] - 0.2 * x[masses + i] for i in range(masses)]
         for a, i in enumerate(driven):
             force[i] += u[a]

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import re
 from collections.abc import Collection
 from typing import Any
 
@@ -10,6 +11,7 @@ from kb_deepc.settings import Settings
 
 def add_settings(parser: argparse.ArgumentParser, names: Collection[str] | None = None) -> None:
     """Add `--name VALUE...` for each setting in `names` (default: all). `--u-max` and `--u_max` both work."""
+    parser._negative_number_matcher = re.compile(r"-(\.?\d|\.?inf)")  # argparse alone takes -1e-3 for an option
     group = parser.add_argument_group("controller settings")
     for field in dataclasses.fields(Settings):
         if names is None or field.name in names:

@@ -96,9 +96,9 @@ class Carried:
             terms = expand(settings.lifting, data.state_names, Windows(data, 1).sample())
         if count > MAX_EXPRESSIONS or f.shape != (count, data.nu) or e.shape != (count, data.nx + len(terms)):
             raise SettingError(
-                f"constraint_e is {e.shape} and constraint_f is {f.shape}, but constraint_b has {count} rows (the limit "
-                f"is {MAX_EXPRESSIONS}). F needs {data.nu} columns. E needs {data.nx}, or one for each coordinate of a "
-                f"lifting that you name{f' ({data.nx + len(terms)})' if terms else ''}."
+                f"constraint_e is {e.shape} and constraint_f is {f.shape}, but constraint_b has {count} rows (the "
+                f"limit is {MAX_EXPRESSIONS}). F needs {data.nu} columns. E needs {data.nx}, or one for each "
+                f"coordinate of a lifting that you name{f' ({data.nx + len(terms)})' if terms else ''}."
             )
         forms = [Form(0.0, _nonzero(e_row[: data.nx]), _nonzero(f_row)) for e_row, f_row in zip(e, f, strict=True)]
         for form, e_row in zip(forms, e, strict=True):

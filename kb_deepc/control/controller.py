@@ -1,6 +1,8 @@
 """The controller: it keeps the history, and asks the planner for a plan at each step."""
 
 import dataclasses
+import math
+from operator import lt, sub
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -61,11 +63,13 @@ class Controller:
         self._disturbance = Disturbance(shape, learnt.guide, learnt.spread) if settings.offset_free else None
         self._filter = StateFilter(learnt.noise, learnt.filter_gain) if learnt.noise.any() else None
         self._table = shape.zeros()
-        self._aimed: bytes | None = None
+        self._rest = np.clip(learnt.rest, self.u_min, self.u_max)
+        self._jump = learnt.spread[: shape.nx].tolist()  # as a list, since NumPy is slow on so few numbers
+        self._aimed: bytes | None = None  # the reference that the planner is aimed at
+        self._aimed_afresh = False  # whether that aim owes nothing to earlier ones, and so may outlive a reset
         self.reset()
-        self.step(learnt.center[: shape.nx], learnt.center[: shape.nx])  # everything is loaded before the first command
+        self.step(learnt.center[: shape.nx])  # so that everything is loaded before the first command
         self.reset()
-        self._aim(None)
 
     @property
     def notes(self) -> list[str]:
@@ -75,7 +79,8 @@ class Controller:
     def reset(self) -> None:
         """Forget the history, the warm start and the estimated disturbance."""
         self._age = -1  # steps since the last solve; -1 before the first
-        self._planner.target.reset()
+        if not self._aimed_afresh:
+            self._aimed = None
         if self._disturbance:
             self._disturbance.reset()
 
@@ -91,18 +96,18 @@ class Controller:
         x = _checked(x, "The state", (shape.nx,))
         if reference is not None:
             reference = _checked(reference, "The reference", (shape.nx,), (shape.horizon, shape.nx))
+        overruled = False
         if applied is not None:
             applied = _checked(applied, "applied", (shape.nu,))
+            overruled = applied.tolist() != table[shape.past + 1, shape.ny :].tolist()
         first = self._age < 0
-        self._advance(x, applied)
-        if 0 < self._age < self.settings.control_horizon and applied is None:
+        cold = self._advance(x, applied, self._age == 0 and not overruled)
+        if 0 < self._age < self.settings.control_horizon and not overruled:
             status = "held"
         else:
-            self._aim(reference)
-            if first:
-                table[shape.past + 1 :, shape.ny :] = self._planner.goal[shape.past + 1 :, shape.ny :]
+            self._aim(reference, first)
             before = table.copy()
-            status, self._age = self._planner.solve(table), 0
+            status, self._age = self._planner.solve(table, cold), 0
             if status == "failed":
                 table[:], self._age = before, self.settings.control_horizon
                 inputs = table[shape.past + 1 :, shape.ny :]
@@ -112,13 +117,15 @@ class Controller:
             future[0, shape.ny :], status, future[:, shape.ny :], future[:, : shape.nx], perf_counter() - started
         )
 
-    def _advance(self, x: Array, applied: Array | None) -> None:
-        """Move the table on by one step, and enter the new state."""
+    def _advance(self, x: Array, applied: Array | None, foreseen: bool) -> bool:
+        """Move the table on by one step, and enter the new state. Returns whether the last plan is of no use.
+
+        `foreseen` says that the table holds a one-step prediction of this state.
+        """
         shape, table = self._shape, self._table
-        foreseen = self._age == 0 and (applied is None or (applied == table[shape.past + 1, shape.ny :]).all())
         if self._age < 0:
             table[:, : shape.nx] = x
-            table[:, shape.ny :] = np.clip(self._learnt.rest, self.u_min, self.u_max) if applied is None else applied
+            table[:, shape.ny :] = self._rest if applied is None else applied
         else:
             table[:-1] = table[1:]
         if applied is not None:
@@ -126,13 +133,15 @@ class Controller:
         if self._learnt.predictor.planar:
             table[:, 2] = x[2] + frame.wrap(table[:, 2] - x[2])
         present = table[shape.past, : shape.nx]
+        cold = self._age < 0 or not all(map(lt, map(abs, map(sub, x.tolist(), present.tolist())), self._jump))
         present[:] = self._filter.update(x, present if foreseen else None) if self._filter else x
         self._age += 1
         if self._disturbance:
             self._planner.offset = self._disturbance.update(x, table[shape.past, shape.ny :])
             self._aimed = None
+        return cold
 
-    def _aim(self, reference: Array | None) -> None:
+    def _aim(self, reference: Array | None, afresh: bool) -> None:
         shape, planar = self._shape, self._learnt.predictor.planar
         key = b"" if reference is None else reference.tobytes()
         if key == self._aimed and not planar:
@@ -143,8 +152,8 @@ class Controller:
             wanted[:, 2] += 2 * np.pi * np.round(turns)
             key = wanted.tobytes()
         if key != self._aimed:
-            self._planner.aim(wanted)
-            self._aimed = key
+            self._planner.aim(wanted, afresh)
+            self._aimed, self._aimed_afresh = key, afresh
 
     def predict(self, x: ArrayLike, u: ArrayLike) -> Array:
         """Return states 1..N (horizon, nx) from `x` (past+1, nx), oldest first, and `u` (past+horizon, nu)."""
@@ -185,7 +194,16 @@ def make_controller(data: Dataset, **settings: Any) -> Controller:
     return Controller(learnt, carried, learnt.settings)
 
 
-def _checked(value: ArrayLike, what: str, *shapes: tuple[int, ...]) -> Array:
+def warm_up() -> None:
+    """Compile the kernel, or load it from the disk cache, ahead of the first controller."""
+    u = np.random.default_rng(0).normal(size=20)
+    make_controller(Dataset([(np.cumsum(np.r_[0, u]), u)], dt=1.0), horizon=2, lifting=[])
+
+
+def _checked(value: Any, what: str, *shapes: tuple[int, ...]) -> Array:
+    usual = type(value) is np.ndarray and value.dtype == float and value.shape == shapes[0] and value.ndim == 1
+    if usual and math.isfinite(sum(value.tolist())):  # ten times quicker than the full check
+        return value
     array = real_array(value, what)
     if array.shape in shapes:
         return array

@@ -7,7 +7,6 @@ from kb_deepc.control.trajectory import Shape
 from kb_deepc.prediction import frame
 from kb_deepc.prediction.predictor import Predictor
 
-
 _SURPRISE = 5.0
 
 
@@ -45,6 +44,7 @@ class Disturbance:
         self.recent = np.zeros((0, self.shape.nx + self.shape.nu))
         self.error = np.zeros((self.shape.horizon, self.shape.nx))
 
+    @np.errstate(all="ignore")
     def update(self, x: Array, applied: Array) -> Array:
         """Take a state and the input that led to it. Returns what to add to predictions 1..N."""
         past, nx, planar = self.shape.past, self.shape.nx, self.predictor.planar

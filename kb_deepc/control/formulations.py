@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from kb_deepc.arrays import Array
-from kb_deepc.control.kernel import Model, Objective, assess, jacobian, quadratic_model
+from kb_deepc.control.kernel import Model, Objective, assess, fill_hessian, jacobian
 from kb_deepc.control.problem import Rows
 from kb_deepc.prediction.paper import PaperPredictor
 from kb_deepc.prediction.rollout import roll
@@ -46,35 +46,40 @@ class CausalProgram:
     def expand(self) -> Expansion:
         """Return the expansion at the point evaluated last."""
         table_slope = jacobian(self.model, self._z, self._u)
-        hessian, gradient = quadratic_model(self.objective, table_slope, self._slope)
-        return Expansion(gradient, hessian, self.rows.matrix @ table_slope.T)
+        return Expansion(
+            table_slope @ self._slope, _hessian(self.objective, table_slope), self.rows.matrix @ table_slope.T
+        )
+
+
+def _hessian(objective: Objective, table_slope: Array) -> Array:
+    hessian = np.empty((len(table_slope), len(table_slope)))
+    fill_hessian(objective, table_slope, hessian)
+    return hessian
 
 
 class PaperProgram(CausalProgram):
     """The paper's problem without g and sigma: the variables are the inputs and z_1..z_N.
 
     The slack lets z leave what the data predicts, so a constraint on z alone would not bind the
-    plant. Constraints therefore hold on both z and the data's prediction K w.
+    plant. Constraints therefore hold on z, and also on the causal roll-out of the same inputs, `guard`.
     """
 
-    def __init__(
-        self, model: Model, objective: Objective, rows: Rows, c: Array, table: Array, predictor: PaperPredictor
-    ) -> None:
-        super().__init__(model, objective, rows, c, table)
-        self.predictor = predictor
+    def __init__(self, guard: CausalProgram, predictor: PaperPredictor) -> None:
+        model, objective, rows, table = guard.model, guard.objective, guard.rows, guard.table
+        super().__init__(model, objective, rows, guard.c, table)
+        self.guard, self.predictor = guard, predictor
         ny, self.nz = model.readout.shape[1], model.readout.shape[2] - 1
         future = np.arange(table.size).reshape(table.shape)[-self.horizon :]
         self._outputs, self._inputs = future[:, :ny].ravel(), future[:, ny:].ravel()
-        self._readout = (np.eye(self.horizon)[:, None, :, None] * model.readout[1:, :, None, 1:]).reshape(
+        readout = (np.eye(self.horizon)[:, None, :, None] * model.readout[1:, :, None, 1:]).reshape(
             self.horizon * ny, -1
         )
         self._repeated = np.flatnonzero(rows.matrix[:, self._outputs].any(axis=1))
-        self._on_z = rows.matrix[np.ix_(self._repeated, self._outputs)] @ self._readout
         self.soft = np.concatenate([rows.soft, rows.soft[self._repeated]])
         self._table_slope = np.zeros((self.horizon * (self.nu + self.nz), table.size))
         self._table_slope[np.arange(len(self._inputs)), self._inputs] = 1
-        self._table_slope[len(self._inputs) :, self._outputs] = self._readout.T
-        self._cost_hessian = quadratic_model(objective, self._table_slope, objective.linear)[0]
+        self._table_slope[len(self._inputs) :, self._outputs] = readout.T
+        self._cost_hessian = _hessian(objective, self._table_slope)
 
     def start(self, inputs: Array) -> Array:
         """Return these inputs with the z that suits them best, which takes one Newton step."""
@@ -90,14 +95,14 @@ class PaperProgram(CausalProgram):
         """Return the cost and the constraints' values, which are at most zero where they hold."""
         self._u = variables[: len(self._inputs)].reshape(self.horizon, self.nu)
         future = variables[len(self._inputs) :]
-        z = np.concatenate([self.c[1 : 1 + self.nz], future])
-        self._lifted = np.column_stack([np.ones(self.horizon), z[: -self.nz].reshape(self.horizon, -1)])
+        z = np.concatenate([self.c[1 : 1 + self.nz], future]).reshape(-1, self.nz)
+        self._lifted = np.column_stack([np.ones(self.horizon), z[:-1]])
         self._lifted = self._lifted[:, : self.model.layout.factors]
         w = np.concatenate([self.c, (self._u[:, :, None] * self._lifted[:, None]).ravel()])
         self._residual = self.predictor.penalty @ np.concatenate([w, future])
+        predicted = self.guard.evaluate(self._u)[1][self._repeated] if len(self._repeated) else np.zeros(0)
         cost, self._slope = assess(self.model, self.objective, z, self._u, self.table)
         values = self.rows.matrix @ self.table.ravel() - self.rows.limit
-        predicted = values[self._repeated] + self._on_z @ (w @ self.model.gains - future)
         return cost + self._residual @ self._residual, np.concatenate([values, predicted])
 
     def expand(self) -> Expansion:
@@ -114,9 +119,10 @@ class PaperProgram(CausalProgram):
                 hessian = exact
             except LinAlgError:
                 pass
-        on_table = self.rows.matrix @ self._table_slope.T
-        gap = self._chain(np.vstack([self.model.gains @ self._on_z.T, -self._on_z.T])).T
-        return Expansion(gradient, hessian, np.vstack([on_table, on_table[self._repeated] + gap]))
+        guarded = np.zeros((len(self._repeated), len(gradient)))
+        if len(guarded):
+            guarded[:, : self._u.size] = self.guard.expand().jacobian[self._repeated]
+        return Expansion(gradient, hessian, np.vstack([self.rows.matrix @ self._table_slope.T, guarded]))
 
     def _gauss_newton(self) -> tuple[Array, Array]:
         self._pull = 2 * (self._residual @ self.predictor.penalty)[:, None]

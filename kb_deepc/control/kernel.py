@@ -7,11 +7,13 @@ import numpy as np
 from kb_deepc.arrays import Array
 from kb_deepc.control.box_qp import solve_box_qp
 from kb_deepc.jit import compiled
-from kb_deepc.prediction.rollout import Layout, roll, sensitivity
+from kb_deepc.prediction.products import dot_rows
+from kb_deepc.prediction.rollout import Layout, context, pull_back, roll, sensitivity
 
 CONVERGED, STOPPED, FAILED = range(3)
 TOLERANCE = 1e-4
 _MOST_HALVINGS = 12
+_PATIENCE = 4  # iterations on an updated Hessian, before a new one is worked out
 
 
 class Model(NamedTuple):
@@ -32,42 +34,73 @@ class Objective(NamedTuple):
 
 
 @compiled
-def gauss_newton(model: Model, objective: Objective, c: Array, table: Array, limits: Array, iterations: int) -> int:
-    """Improve the plan in `table`, from the context `c`. The rows of `limits` are u_min, u_max and u's scale."""
-    layout, nu = model.layout, limits.shape[1]
-    u = np.empty((layout.horizon, nu))
+def gauss_newton(
+    model: Model, objective: Objective, history: Array, table: Array, hessian: Array, limits: Array, iterations: int
+) -> int:
+    """Improve the plan in `table`, from the rows of `history`. The rows of `limits` are u_min, u_max and u's scale.
+
+    The gradient is always exact. The Hessian is the dear part, and only sets the speed of convergence,
+    so `hessian` is kept from call to call, with BFGS updates, for as long as it serves.
+    NaN in its corner asks for a new one.
+    """
+    layout, nu, n = model.layout, limits.shape[1], len(hessian)
+    c, u, trial = context(layout, history), np.empty((layout.horizon, nu)), np.empty((layout.horizon, nu))
+    lower, upper, uphill, step = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
     for i in range(layout.horizon):
         for a in range(nu):
             u[i, a] = min(max(table[layout.past + 1 + i, a - nu], limits[0, a]), limits[1, a])
-    trial, lower, upper = u.copy(), np.empty(u.size), np.empty(u.size)
     z = roll(layout, model.gains, c, u)
     cost, slope = assess(model, objective, z, u, table)
     last_move = 0.0
     for iteration in range(iterations):
-        hessian, gradient = quadratic_model(objective, jacobian(model, z, u), slope)
-        for i in range(u.size):
-            lower[i], upper[i] = limits[0, i % nu] - u.flat[i], limits[1, i % nu] - u.flat[i]
-        step = solve_box_qp(hessian, gradient, lower, upper)
-        move = 0.0
-        for i in range(u.size):
-            if not np.isfinite(step[i] + gradient[i] + cost):
+        before, uphill = uphill, gradient(model, z, u, slope)
+        if np.isnan(hessian[0, 0]) or (iteration and not _update(hessian, step, before, uphill)):
+            fill_hessian(objective, jacobian(model, z, u), hessian)
+        for i in range(layout.horizon):
+            for a in range(nu):
+                lower[i * nu + a], upper[i * nu + a] = limits[0, a] - u[i, a], limits[1, a] - u[i, a]
+        step, move = solve_box_qp(hessian, uphill, lower, upper), 0.0
+        for i in range(n):
+            if not np.isfinite(step[i] + uphill[i] + hessian[i, i] + cost):
                 return FAILED
             move = max(move, abs(step[i]) / limits[2, i % nu])
+        if move == 0:
+            return CONVERGED
         for halving in range(_MOST_HALVINGS + 1):
             length = 0.5**halving if halving < _MOST_HALVINGS else 0.0
-            for i in range(u.size):
-                trial.flat[i] = min(max(u.flat[i] + length * step[i], limits[0, i % nu]), limits[1, i % nu])
+            for i in range(layout.horizon):
+                for a in range(nu):
+                    trial[i, a] = min(max(u[i, a] + length * step[i * nu + a], limits[0, a]), limits[1, a])
             z = roll(layout, model.gains, c, trial)
             trial_cost, slope = assess(model, objective, z, trial, table)
             if trial_cost <= cost or length * move < TOLERANCE:
                 break
         u, trial, cost = trial, u, trial_cost
         # Steps shrink geometrically, so the ratio of the last two tells how far there is still to go.
-        remaining = move * min(move / last_move, 1.0) if iteration else move
-        if layout.factors == 1 or remaining < TOLERANCE:
+        ratio = min(move / last_move, 1.0) if iteration else 1.0
+        if layout.factors == 1 or ratio * move < TOLERANCE:
             return CONVERGED if np.isfinite(cost) else FAILED
+        if length < 1 or iteration % _PATIENCE == _PATIENCE - 1:
+            hessian[0, 0] = np.nan
         last_move = move
     return STOPPED if np.isfinite(cost) else FAILED
+
+
+@compiled
+def _update(hessian: Array, step: Array, before: Array, after: Array) -> bool:
+    """Apply the BFGS update for a `step` between two gradients. Returns False if the Hessian is too far off for it."""
+    expected, assumed, found = np.empty(len(step)), 0.0, 0.0
+    dot_rows(expected, step, hessian, np.int64(0), np.int64(0))
+    for i in range(len(step)):
+        assumed += step[i] * expected[i]
+        found += step[i] * (after[i] - before[i])
+    if not 0.2 * assumed < found < 5 * assumed:
+        return False
+    for i in range(len(step)):
+        gain, loss = (after[i] - before[i]) / found, expected[i] / assumed
+        for j in range(len(step)):
+            hessian[i, j] += gain * (after[j] - before[j]) - loss * expected[j]
+    return True
 
 
 @compiled
@@ -79,7 +112,7 @@ def assess(model: Model, objective: Objective, z: Array, u: Array, table: Array)
         for j in range(ny):
             total = readout[k, j, 0]
             for m in range(nz):
-                total += readout[k, j, 1 + m] * z[k * nz + m]
+                total += readout[k, j, 1 + m] * z[k, m]
             table[past + k, j] = total
         for a in range(u.shape[1] if k else 0):
             table[past + k, ny + a] = u[k - 1, a]
@@ -92,6 +125,23 @@ def assess(model: Model, objective: Objective, z: Array, u: Array, table: Array)
         cost += pull * (flat[row] - objective.target[row])
         slope[row] += 2 * pull
     return cost, slope
+
+
+@compiled
+def gradient(model: Model, z: Array, u: Array, slope: Array) -> Array:
+    """Return the cost's gradient in the inputs, flat, from its gradient `slope` in the flattened table."""
+    layout, readout, nu = model.layout, model.readout, u.shape[1]
+    ny, nz = readout.shape[1], readout.shape[2] - 1
+    first, on_z = (layout.past + 1) * (ny + nu), np.zeros(layout.horizon * nz)
+    for k in range(layout.horizon):
+        for j in range(ny):
+            for m in range(nz):
+                on_z[k * nz + m] += slope[first + k * (ny + nu) + j] * readout[k + 1, j, 1 + m]
+    out = pull_back(layout, model.gains, z, u, on_z)
+    for k in range(layout.horizon):
+        for a in range(nu):
+            out[k * nu + a] += slope[first + k * (ny + nu) + ny + a]
+    return out
 
 
 @compiled
@@ -114,29 +164,21 @@ def jacobian(model: Model, z: Array, u: Array) -> Array:
 
 
 @compiled
-def quadratic_model(objective: Objective, jacobian: Array, slope: Array) -> tuple[Array, Array]:
-    """Return the Gauss-Newton Hessian and the gradient in the variables whose rows `jacobian` holds."""
-    n, size = jacobian.shape
-    hessian, gradient, weighted = np.empty((n, n)), np.empty(n), np.empty(size)
-    for i in range(n):
-        row, total = jacobian[i], 0.0
-        for k in range(size):
+def fill_hessian(objective: Objective, jacobian: Array, hessian: Array) -> None:
+    """Write the Gauss-Newton Hessian in the variables whose rows `jacobian` holds."""
+    weighted = np.empty(jacobian.shape[1])
+    for i in range(len(jacobian)):
+        for k in range(len(weighted)):
             weighted[k] = 0.0
-            total += row[k] * slope[k]
-        gradient[i] = total
         for k in range(len(objective.weights)):
-            weighted[objective.places[k, 0]] += 2 * objective.weights[k] * row[objective.places[k, 1]]
-        for j in range(i + 1):
-            other, total = jacobian[j], 0.0
-            for k in range(size):
-                total += weighted[k] * other[k]
-            hessian[i, j] = hessian[j, i] = total
-    return hessian, gradient
+            weighted[objective.places[k, 0]] += 2 * objective.weights[k] * jacobian[i, objective.places[k, 1]]
+        dot_rows(hessian[i, : i + 1], weighted, jacobian, np.int64(0), np.int64(0))
+        for j in range(i):
+            hessian[j, i] = hessian[i, j]
 
 
 def warm_up() -> None:
     """Compile the kernel, or load it from the disk cache, ahead of the first controller."""
-    from kb_deepc import Dataset, make_controller
+    from kb_deepc.control.controller import warm_up
 
-    u = np.random.default_rng(0).normal(size=20)
-    make_controller(Dataset([(np.cumsum(np.r_[0, u]), u)], dt=1.0), horizon=2, lifting=[])
+    warm_up()

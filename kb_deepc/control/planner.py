@@ -16,7 +16,7 @@ from kb_deepc.control.target import Target
 from kb_deepc.control.terminal import terminal_cost
 from kb_deepc.prediction import frame
 from kb_deepc.prediction.paper import PaperPredictor
-from kb_deepc.prediction.rollout import context
+from kb_deepc.prediction.rollout import context, roll
 from kb_deepc.prediction.selection import Selection
 from kb_deepc.settings import Settings
 
@@ -35,7 +35,7 @@ class Planner:
         self.predictor = predictor = learnt.predictor
         readout = np.zeros((shape.horizon + 1, shape.ny, predictor.readout.shape[1]))
         readout[:, : len(predictor.readout)] = predictor.readout
-        self.model = Model(predictor.layout, predictor.gains, readout)
+        self.model = Model(predictor.layout, learnt.guide.gains, readout)
         self.offset: Array | None = None  # (N, nx), added to the predicted states
         self.target = Target(problem, learnt)
         self.note = ""
@@ -52,11 +52,16 @@ class Planner:
         self._rows = problem.rows._replace(matrix=problem.rows.matrix / size[:, None], limit=problem.rows.limit / size)
         self._compiled = settings.solver == "auto" and not len(size) and not isinstance(predictor, PaperPredictor)
         self._solver = _general_solver(settings)
+        self._hessian = np.full((len(inputs), len(inputs)), np.nan)
         self._point = shape.zeros() + np.inf
         self._weights = _sparse(problem.weights)
 
-    def aim(self, reference: Array) -> None:
-        """Measure the cost from `reference` (N, nx) from now on."""
+    @np.errstate(all="ignore")
+    def aim(self, reference: Array, afresh: bool) -> None:
+        """Measure the cost from `reference` (N, nx) from now on. Unless `afresh`, build on the last aim."""
+        if afresh:
+            self.target.reset()
+            self._point[:] = np.inf
         self.goal = self.target.table(reference, 0.0 if self.offset is None else self.offset)
         if self.settings.terminal == "lqr":
             self._follow_terminal()
@@ -81,52 +86,68 @@ class Planner:
         places, weights, self.note = terminal_cost(self.problem, self.learnt.guide, point, self.learnt.spread)
         total = self.problem.weights.copy()
         total[np.ix_(places, places)] += weights
-        self._weights = _sparse(total)
+        self._weights, self._hessian[0, 0] = _sparse(total), np.nan
 
-    def solve(self, table: Array) -> str:
-        """Write the best plan to `table`, starting from the one there. Returns the status."""
-        model, c = self._present(table)
-        if not self._tangents:
-            return self._optimise(model, self._objective, c, table)
-        states = table[self.shape.past :, : self.shape.nx]
+    def solve(self, table: Array, cold: bool) -> str:
+        """Write the best plan to `table`, starting from the one there unless `cold`. Returns the status."""
+        if cold:
+            inputs = np.s_[self.shape.past + 1 :, self.shape.ny :]
+            table[inputs], self._hessian[0, 0] = self.goal[inputs], np.nan
+        if self._compiled and self.learnt.guide.fixed and self.offset is None and not self._tangents:
+            return self._optimise(self.model, self._objective, table, table)
+        with np.errstate(all="ignore"):  # overflow ends as the status `failed`
+            model, history = self._present(table)
+            if self._tangents:
+                return self._optimise_on_tangents(self._tangents, model, history, table)
+            return self._optimise(model, self._objective, history, table)
+
+    def _optimise_on_tangents(self, tangents: Tangents, model: Model, history: Array, table: Array) -> str:
+        shape, c = self.shape, context(model.layout, history)
+
+        def states() -> Array:
+            z = roll(model.layout, model.gains, c, table[shape.past + 1 :, shape.ny :].copy())
+            return np.einsum("kjm,km->kj", model.readout[:, : shape.nx], np.column_stack([np.ones(len(z)), z]))
+
+        planned = states()
         for _ in range(_TANGENT_PASSES):
-            about = states.copy()
-            with np.errstate(all="ignore"):
-                readout, objective = self._tangents.expand(about, model.readout, self._objective)
-            status = self._optimise(model._replace(readout=readout), objective, c, table)
-            if status == "failed" or (np.abs(states - about) < _TANGENT_REACH * self._tangents.spread).all():
+            readout, objective = tangents.expand(planned, model.readout, self._objective)
+            status = self._optimise(model._replace(readout=readout), objective, history, table)
+            about, planned = planned, states()
+            if status == "failed" or (np.abs(planned - about) < _TANGENT_REACH * tangents.spread).all():
                 return status
         return "iteration_limit" if status == "optimal" else status
 
     def _present(self, table: Array) -> tuple[Model, Array]:
-        """Return the model as it stands at this step, and the context to roll it out from."""
-        shape, model = self.shape, self.model
-        states = table[: shape.past + 1, : shape.nx]
-        gains = self.predictor.gains_near(states[-1], table[shape.past, shape.ny :])
-        if gains is not model.gains or self.predictor.planar or self.offset is not None:
-            readout = model.readout.copy()
-            if self.predictor.planar:
-                readout = frame.rotate(readout.swapaxes(1, 2), states[-1, 2]).swapaxes(1, 2).copy()
-                readout[:, :3, 0] += states[-1, :3]
-                states = frame.to_local(states, shape.past)
-            if self.offset is not None:
-                readout[1:, : shape.nx, 0] += self.offset
-            model = Model(model.layout, gains, readout)
-        return model, context(model.layout, states.copy(), table[1:, shape.ny :].copy())
+        """Return the model as it stands at this step, and the history in that model's frame."""
+        shape, model, guide = self.shape, self.model, self.learnt.guide
+        history, readout, present = table, model.readout.copy(), table[shape.past]
+        if guide.planar:
+            readout = frame.rotate(readout.swapaxes(1, 2), present[2]).swapaxes(1, 2).copy()
+            readout[:, :3, 0] += present[:3]
+            history = frame.to_local(table[: shape.past + 1], shape.past)
+        if self.offset is not None:
+            readout[1:, : shape.nx, 0] += self.offset
+        return Model(model.layout, guide.gains_near(present[: shape.nx], present[shape.ny :]), readout), history
 
-    def _optimise(self, model: Model, objective: Objective, c: Array, table: Array) -> str:
+    def _optimise(self, model: Model, objective: Objective, history: Array, table: Array) -> str:
         if self._compiled:
-            return _STATUS[gauss_newton(model, objective, c, table, self._limits, self.settings.max_iterations)]
+            if model is not self.model:
+                self._hessian[0, 0] = np.nan
+            iterations = self.settings.max_iterations
+            outcome = gauss_newton(model, objective, history, table, self._hessian, self._limits, iterations)
+            if outcome == FAILED:
+                self._hessian[0, 0] = np.nan
+            return _STATUS[outcome]
+        c = context(model.layout, history)
         shape, problem = self.shape, self.problem
         before, inputs = table[shape.past, shape.ny :], table[shape.past + 1 :, shape.ny :]
         applied = before.copy()
         np.clip(before, problem.u_min, problem.u_max, out=before)  # else the rate rows could rule out every input
-        parts = model, objective, self._rows, c, table
-        paper = self.predictor if isinstance(self.predictor, PaperPredictor) else None
-        program = PaperProgram(*parts, paper) if paper else CausalProgram(*parts)
+        program = CausalProgram(model, objective, self._rows, c, table)
+        if isinstance(self.predictor, PaperPredictor):
+            program = PaperProgram(program, self.predictor)
         try:
-            with np.errstate(all="ignore"):
-                outcome, values = self._solver(program, program.start(problem.admit(inputs, before)), self._scales)
+            outcome, values = self._solver(program, program.start(problem.admit(inputs, before)), self._scales)
         except np.linalg.LinAlgError:
             return _STATUS[FAILED]
         inputs[:], before[:] = problem.admit(inputs, before), applied

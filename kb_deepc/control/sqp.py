@@ -30,16 +30,14 @@ def solve_sqp(
 ) -> tuple[int, Array]:
     """Improve `variables`, which must meet the hard constraints. Returns the outcome and the constraints' values."""
     count = len(scales.inputs)
-    bounds = [
-        np.concatenate([b, np.full(len(variables) - count, np.inf * sign)])
-        for b, sign in ((scales.lower, -1), (scales.upper, 1))
-    ]
+    free = np.full(len(variables) - count, np.inf)
+    lower, upper = np.concatenate([scales.lower, -free]), np.concatenate([scales.upper, free])
     cost, values = program.evaluate(variables)
     for _ in range(iterations):
         gradient, hessian, jacobian = program.expand()
         if not np.isfinite(cost + hessian.sum() + values.sum()):
             return FAILED, values
-        qp = Qp(hessian / scales.cost, gradient / scales.cost, *(b - variables for b in bounds), jacobian, -values)
+        qp = Qp(hessian / scales.cost, gradient / scales.cost, lower - variables, upper - variables, jacobian, -values)
         answer = _solve_scaled(qp, solve)
         price = 2 * answer[1][program.soft].max(initial=0) if answer else np.inf
         if price > 2 * PENALTY:

@@ -45,13 +45,12 @@ class Target:
         wanted = np.vstack([reference[0] - pace * np.arange(shape.past + 1, 0, -1)[:, None], reference])
         given = self.problem.weighted_states | (np.arange(shape.nx) < 3 * self.predictor.planar)
         base[:, : shape.nx][:, given] = wanted[:, given]
-        with np.errstate(all="ignore"):
-            table = self._fit(base, self.basis if moving else self.basis[:, :1], offset)
-            table[:, shape.ny :] = np.clip(table[:, shape.ny :], self.problem.u_min, self.problem.u_max)
-            if not moving:
-                # What the predictor still drifts by is its own error, so aim where it says that holding still leads.
-                drift = np.nan_to_num(self._drift(table[None], offset)[0])
-                table[shape.past + 1 :, : shape.nx] += np.clip(drift, -3 * self.error, 3 * self.error)
+        table = self._fit(base, self.basis if moving else self.basis[:, :1], offset)
+        table[:, shape.ny :] = np.clip(table[:, shape.ny :], self.problem.u_min, self.problem.u_max)
+        if not moving:
+            # What the predictor still drifts by is its own error, so aim where it says that holding still leads.
+            drift = np.nan_to_num(self._drift(table[None], offset)[0])
+            table[shape.past + 1 :, : shape.nx] += np.clip(drift, -3 * self.error, 3 * self.error)
         return table
 
     def _drift(self, tables: Array, offset: Array | float) -> Array:

@@ -16,6 +16,7 @@ class LinearisedPredictor(Predictor):
     def __init__(self, hankel: Hankel, plant: Plant) -> None:
         self.hankel, self.plant = hankel, plant
         super().__init__(hankel, self.gains_near(hankel.windows.states[0], hankel.windows.inputs[0]))
+        self.fixed = False
 
     def gains_near(self, x: Array, u: Array) -> Array:
         """Return the gains of the first-order expansion about the state `x` and input `u`."""
@@ -29,6 +30,10 @@ class LinearisedPredictor(Predictor):
             change = np.vstack([moves[0] - point @ slope, slope[:nx], np.zeros((nz - nx, nz)), slope[nx:]])
             return iterate(self.hankel, change)
 
-    def _roll(self, x: Array, u: Array) -> Array:
-        gains = (self.gains_near(states[0], inputs[0]) for states, inputs in zip(x, u, strict=True))
-        return np.vstack([roll_all(self.layout, near, x[b : b + 1], u[b : b + 1]) for b, near in enumerate(gains)])
+    def _roll(self, histories: Array, u: Array) -> Array:
+        gains = (
+            self.gains_near(history[0, : -u.shape[2]], inputs[0]) for history, inputs in zip(histories, u, strict=True)
+        )
+        return np.vstack(
+            [roll_all(self.layout, near, histories[b : b + 1], u[b : b + 1]) for b, near in enumerate(gains)]
+        )

@@ -45,17 +45,17 @@ class PaperPredictor(Predictor):
         self.curvature = 2 * self.penalty.T @ self.penalty
         super().__init__(hankel, np.vstack([np.zeros(future), gains]))
 
-    def _roll(self, x: Array, u: Array) -> Array:
+    def _roll(self, histories: Array, u: Array) -> Array:
         """Solve z = K w. For fixed inputs w is affine in z, so this is one linear system."""
         layout, size = self.layout, self.gains.shape[1]
         nz = size // layout.horizon
-        out = np.empty((len(x), size))
-        for b, (states, inputs) in enumerate(zip(x, u, strict=True)):
-            c = context(layout, states, inputs)
+        out = np.empty((len(u), size))
+        for b, (history, inputs) in enumerate(zip(histories, u, strict=True)):
+            c = context(layout, history)
             steps = self.gains[len(c) :].reshape(layout.horizon, u.shape[2], layout.factors, size)
-            effect = np.einsum("ia,iakj->ikj", inputs[layout.past :], steps)
+            effect = np.einsum("ia,iakj->ikj", inputs, steps)
             out[b] = c @ self.gains[: len(c)] + effect[:, 0].sum(axis=0)
             if layout.factors > 1:
                 loop = np.vstack([effect[1:, 1:].reshape(-1, size), np.zeros((nz, size))])
                 out[b] = np.linalg.solve(np.eye(size) - loop.T, out[b] + c[1 : 1 + nz] @ effect[0, 1:])
-        return out
+        return out.reshape(len(u), layout.horizon, nz)

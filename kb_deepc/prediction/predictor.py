@@ -16,6 +16,7 @@ class Predictor:
         self.gains = np.ascontiguousarray(gains)
         self.readout = hankel.readout
         self.planar = hankel.windows.planar
+        self.fixed = not self.planar  # whether it is the same at every step
 
     def gains_near(self, x: Array, u: Array) -> Array:
         """Return the gains to plan with at the state `x` and input `u`. Data gives the same ones everywhere."""
@@ -30,9 +31,12 @@ class Predictor:
 
     def outputs(self, x: Array, u: Array) -> Array:
         """Return the states and carried functions (B, N, ny), in the frame of the Hankel matrices."""
-        z = self._roll(np.array(x, dtype=float, order="C"), np.array(u, dtype=float, order="C"))
+        past = self.layout.past
+        histories = np.zeros((len(x), past + 1, x.shape[2] + u.shape[2]))
+        histories[:, :, : x.shape[2]], histories[:, 1:, x.shape[2] :] = x, u[:, :past]
         with np.errstate(all="ignore"):
-            return self.readout[:, 0] + z.reshape(len(x), self.layout.horizon, -1) @ self.readout[:, 1:].T
+            z = self._roll(histories, np.array(u[:, past:], dtype=float, order="C"))
+            return self.readout[:, 0] + z @ self.readout[:, 1:].T
 
-    def _roll(self, x: Array, u: Array) -> Array:
-        return roll_all(self.layout, self.gains, x, u)
+    def _roll(self, histories: Array, u: Array) -> Array:
+        return roll_all(self.layout, self.gains, histories, u)

@@ -1,6 +1,7 @@
 """Cross-validation of multi-step predictors, on stretches of data that share no sample."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +44,7 @@ def excerpt(windows: Windows) -> Dataset:
     pieces = []
     for x, u in data.episodes:
         cuts = np.linspace(0, len(x), max(round(len(x) / steps), 1) + 1).astype(int).tolist()
-        pieces += [(x[a:b], u[a : b - 1]) for a, b in zip(cuts, cuts[1:], strict=False) if b - a > length]
+        pieces += [(x[a:b], u[a : b - 1]) for a, b in pairwise(cuts) if b - a > length]
     most = max(_MOST_SAMPLES * len(pieces) // sum(len(u) for _, u in pieces), 2 * _FOLDS)
     return data.with_episodes(pieces[i] for i in np.unique(np.linspace(0, len(pieces) - 1, most).round().astype(int)))
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from kb_deepc import make_controller
-from kb_deepc.experiments.loop import close_loop
-from kb_deepc.plants import PLANTS, Simulator
+from kb_deepc.experiments.loop import close_loop, record
+from kb_deepc.plants import PLANTS, Plant, Simulator
 
 CAUSAL = [("causal", "kb-deepc"), ("causal", "kl-deepc")]
 FORMS = pytest.mark.parametrize(("formulation", "method"), [*CAUSAL, ("paper", "kb-deepc"), ("paper", "kl-deepc")])
@@ -36,26 +36,42 @@ def test_the_true_plant_keeps_a_state_bound(run, formulation, method):
     assert bound.states[-1, 0] > -0.25
 
 
-@pytest.mark.parametrize(("formulation", "method"), [*CAUSAL, ("paper", "kb-deepc")])
-def test_the_true_plant_avoids_a_keep_out_circle(run, formulation, method):
-    def clearance(result):
-        return np.hypot(*(result.states - [0.35, -0.7]).T).min()
-
-    settings = {"formulation": formulation, "method": method}
-    around = run("exact_kbr", [1, -1], 150, constraints="(x1 - 0.35)^2 + (x2 + 0.7)^2 >= 0.3^2", **settings)
-    assert clearance(run("exact_kbr", [1, -1], **settings)) < 0.28
-    assert clearance(around) > 0.29
-    assert np.linalg.norm(around.states[-1]) < 0.05
+def clearance(run, center):
+    return np.hypot(*(run.states[:, :2] - center).T).min()
 
 
-@FORMS
-def test_a_keep_out_circle_is_carried_where_the_predictor_can(recorded, formulation, method):
-    circle = "(x1 - 0.35)^2 + (x2 + 0.7)^2 >= 0.3^2"
-    settings = {"formulation": formulation, "method": method, "lifting": ["poly:4"], "u_min": -2, "u_max": 2}
-    controller = make_controller(recorded("exact_kbr"), constraints=circle, **settings)
-    assert ("cannot carry" in " ".join(controller.notes)) == (method == "kl-deepc")
-    states = close_loop(Simulator(PLANTS["exact_kbr"], [0.75, -0.8]), controller, 40).states
-    assert 0.29 < np.hypot(*(states - [0.35, -0.7]).T).min() < 0.4
+@pytest.mark.parametrize("formulation", ["causal", "paper"])
+def test_the_true_plant_avoids_a_keep_out_circle_carried_in_the_lifting(recorded, run, formulation):
+    settings = {"formulation": formulation, "method": "kb-deepc", "lifting": ["poly:4"], "u_min": -2, "u_max": 2}
+    controller = make_controller(recorded("exact_kbr"), constraints="(x1 - 0.1)^2 + (x2 + 0.8)^2 >= 0.3^2", **settings)
+    around = close_loop(Simulator(PLANTS["exact_kbr"]), controller, 110)
+    assert controller.notes == []
+    assert clearance(run("exact_kbr", None, 60, **settings), [0.1, -0.8]) < 0.25
+    assert clearance(around, [0.1, -0.8]) > 0.29
+    assert np.linalg.norm(around.states[-1]) < 0.1
+
+
+@pytest.mark.parametrize("formulation", ["causal", "paper"])
+def test_a_linear_predictor_avoids_a_keep_out_circle_by_its_tangents(formulation):
+    def drifting(x, u):
+        return [u[0] + 0.1 * x[1] ** 2, u[1] - 0.2 * x[0]]
+
+    plant = Plant("drifting", drifting, ("x1", "x2"), ("u1", "u2"), (2, 2), (1, -1), (1.5, 1.5))
+    settings = {"formulation": formulation, "method": "kl-deepc", "lifting": ["x2^2"], "u_min": -2, "u_max": 2}
+    controller = make_controller(record(plant), constraints="(x1 - 0.5)^2 + (x2 + 0.6)^2 >= 0.3^2", **settings)
+    around = close_loop(Simulator(plant), controller, 200)
+    assert "cannot carry" in controller.notes[0]
+    assert 0.29 < clearance(around, [0.5, -0.6]) < 0.35
+    assert np.linalg.norm(around.states[-1]) < 0.1
+
+
+def test_a_planar_robot_avoids_a_circle_given_in_world_coordinates(recorded):
+    settings = {"frame": "planar", "u_min": [-1, -2], "u_max": [1, 2], "horizon": 25, "q": [1, 1, 0.02]}
+    controller = make_controller(recorded("unicycle"), constraints="(x - 101)^2 + (y + 0.18)^2 >= 0.2^2", **settings)
+    line = np.array([100, 0, 0]) + np.arange(300)[:, None] * [0.01, 0, 0]
+    around = close_loop(Simulator(PLANTS["unicycle"], line[0]), controller, 200, lambda k: line[k + 1 : k + 26])
+    assert 0.199 < clearance(around, [101, -0.18]) < 0.21
+    assert around.states[-1, 0] == pytest.approx(102, abs=0.02)
 
 
 @FORMS
