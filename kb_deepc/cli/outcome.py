@@ -59,12 +59,16 @@ def plot(runs: Mapping[str, RunLog], title: str, path: Path) -> None:
     """Draw one row for each run: the first two states against each other, the states, and the inputs."""
     tracking = any(np.ptp(_answered(log)[2], axis=0).any() for log in runs.values())
     columns = 3 + tracking
-    figure = Figure(figsize=(4.4 * columns, 3.7 * len(runs) + 0.4), layout="constrained")
+    figure = Figure(figsize=(4.4 * columns, 4.2 * len(runs) + 0.4), layout="constrained")
     figure.suptitle(title, parse_math=False)
     grid = figure.subplots(len(runs), columns, squeeze=False, sharey="col")
     for row, (label, log) in zip(grid, runs.items(), strict=True):
         times, states, references, inputs = _answered(log)
         _portrait(row[0], log, states, references, label)
+        planar = log.settings["frame"] == "planar"
+        if planar:  # far from the origin, the curves would be flat
+            origin = states[0] * (np.arange(states.shape[1]) < 3)
+            states, references = states - origin, references - origin
         for index, name in enumerate(log.state_names):
             row[1].plot(times, states[:, index], label=name, color=f"C{index}")
         row[1].plot(times, references, "k--", linewidth=0.7)[0].set_label("reference")
@@ -75,11 +79,12 @@ def plot(runs: Mapping[str, RunLog], title: str, path: Path) -> None:
         if tracking:
             for index, name in enumerate(log.state_names[:2]):
                 row[3].plot(times, states[:, index] - references[:, index], label=name, linewidth=1)
-        for axes, heading in zip(row[1:], ("States", "Inputs, and their bounds", "Tracking error"), strict=False):
+        headings = "States, less the first pose" if planar else "States", "Inputs, and their bounds", "Tracking error"
+        for axes, heading in zip(row[1:], headings, strict=False):
             axes.set(title=heading, xlabel="time (s)")
         for axes in row:
             axes.grid(alpha=0.3)
-            axes.legend(fontsize="small", loc="upper right")
+            axes.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.17), ncol=3, frameon=False)
     with write_atomically(path) as file:
         figure.savefig(file, format="png", dpi=110)
 

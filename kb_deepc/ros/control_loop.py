@@ -133,17 +133,19 @@ class ControlLoop:
         )
         self._longest_solve = 0.0
 
-    def deactivate(self) -> None:
-        """Send the safe input, if it has been commanding, and then nothing."""
+    def deactivate(self, code: str, cause: str) -> None:
+        """If it has been commanding, send the safe input and report why. Then send nothing."""
         commanding, command = self._link.sampler is not None, self.supervisor.stop()
         self._link.shut(command.u)
         if commanding:
             self._note(command)
+            self._diagnostics.faults.report(code, f"{cause} Sent safe_input as the last command.")
         self.active, self._last = False, None
+        self.report()
 
     def close(self) -> None:
         """Deactivate, and leave all topics."""
-        self.deactivate()
+        self.deactivate("deactivated", "Shut down.")
         self._node.destroy_timer(self._timer)
         for part in (self._link, self._references, self._predictions, self._log):
             if part is not None:

@@ -19,10 +19,9 @@ from kb_deepc.ros.node import BaseNode, Options
 from kb_deepc.ros.services import refuse_bad_transitions, serve_on_worker
 from kb_deepc.runtime.loading import load_dataset
 from kb_deepc.runtime.parameters import parse_parameters
+from kb_deepc.runtime.supervisor import LIVE, SETPOINT
 from kb_deepc.runtime.worker import Worker
 
-SETPOINT = ("setpoint", "wave_amplitude", "wave_period", "path_speed")
-LIVE = (*TUNABLE, "safe_input", "state_timeout", "solve_timeout", "fallback_time", *SETPOINT)
 _SUCCESS = TransitionCallbackReturn.SUCCESS
 
 
@@ -107,8 +106,7 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
     def on_deactivate(self, state: Any) -> TransitionCallbackReturn:
         """Send the safe input, and then nothing."""
         assert self._loop
-        self._loop.deactivate()
-        self.get_logger().info("Deactivated.")
+        self._loop.deactivate("deactivated", "Deactivated.")
         return _SUCCESS
 
     def on_cleanup(self, state: Any) -> TransitionCallbackReturn:
@@ -145,10 +143,8 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
         """Make the safe input the last thing sent, and say why."""
         if self._loop is None:
             return
-        self._loop.deactivate()
-        if error is not None:
-            self._diagnostics.faults.report("internal_error", f"Sent safe_input and stopped, after {error!r}.")
+        if error is None:
+            self._loop.deactivate("stopped", "Stopped by SIGINT or SIGTERM.")
         else:
-            self._diagnostics.faults.report("stopped", "Sent safe_input and stopped, on SIGINT or SIGTERM.")
-        self._loop.report()
+            self._loop.deactivate("stopped" if isinstance(error, KbDeepcError) else "internal_error", f"{error!r}.")
         self._diagnostics.flush()

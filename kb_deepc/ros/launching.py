@@ -8,6 +8,7 @@ from typing import Any
 
 from launch.actions import DeclareLaunchArgument, ExecuteProcess, LogInfo, OpaqueFunction, Shutdown
 from launch.launch_description import LaunchDescription
+from launch.logging import get_logger
 from launch_ros.actions import Node
 
 from kb_deepc.errors import SettingError
@@ -46,6 +47,12 @@ def robot(node: str) -> LaunchDescription:
 def _description(name: str, names: tuple[str, ...], make: _Maker) -> LaunchDescription:
     def actions(context: Any) -> list[Any]:
         given = {key: value for key in names if (value := context.launch_configurations[key])}
+        pushed = context.launch_configurations.get("ros_namespace", "").strip("/")  # by a file that includes this one
+        if not given.get("namespace", "").startswith("/"):
+            given["namespace"] = "/" + "/".join(filter(None, [pushed, given.get("namespace")]))
+        for argument in context.argv:
+            if (key := argument.partition(":=")[0]) not in names:
+                get_logger("kb_deepc").warning(f"{name}.launch.py ignores '{key}'. It takes: {', '.join(names)}.")
         home = Path(os.environ.get("ROS_HOME") or "~/.ros", "kb_deepc", f"{name}-{time.strftime('%Y%m%d-%H%M%S')}")
         folder = Path(given.pop("output", "") or unused(home.expanduser())).expanduser().absolute()
         record = is_true("record", given.pop("record", "false"))
@@ -72,7 +79,7 @@ def _node(scenario: Scenario, node: str) -> Node:
     return Node(
         package="kb_deepc",
         executable=node,
-        namespace=scenario.namespace or None,
+        namespace=scenario.namespace,
         ros_arguments=scenario.arguments(node),
         output="screen",
         on_exit=on_exit,

@@ -3,6 +3,7 @@
 import dataclasses
 import time
 from collections.abc import Callable, Sequence
+from difflib import get_close_matches
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,7 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 
 from kb_deepc.arrays import Array
 from kb_deepc.data.signals import Signal
-from kb_deepc.errors import SettingError, suggest
+from kb_deepc.errors import SettingError
 from kb_deepc.ros.messages import Form, check_fields, message_type, stamp_of
 from kb_deepc.ros.node import BaseNode, flush
 from kb_deepc.runtime.sampling import by_topic
@@ -51,8 +52,10 @@ class _Port:
         names = sorted({peer.topic_type for peer in peers})
         if not names:
             others = [name for name, _ in self._node.get_topic_names_and_types() if name != topic]
-            hint = suggest(topic, others)
-            return f"{topic} has no {role}. {hint if hint.endswith('?') else 'Check its name and ROS_DOMAIN_ID.'}"
+            alike = [name for name in others if name.rpartition("/")[2] == topic.rpartition("/")[2]]
+            alike += get_close_matches(topic, others, n=1, cutoff=0.85)
+            hint = f"Did you mean {alike[0]}?" if alike else "Check its name and ROS_DOMAIN_ID."
+            return f"{topic} has no {role}. {hint}"
         if topic not in self._types or all(name.rpartition("/")[2] != self._types[topic].__name__ for name in names):
             return f"The {role}s of {topic} use {' and '.join(names)}. Set {parameter} to the plant's type."
         return f"{topic} has a {role}, but nothing gets through. Check that it is running."

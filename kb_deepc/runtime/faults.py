@@ -16,6 +16,7 @@ CODES = {
     "slow_state": (True, "States come over 10% slower than the dataset's period, and are refused"),
     "fallback_expired": (True, "Solves failed or were late for `fallback_time`: `safe_input` is sent"),
     "internal_error": (True, "An exception: `safe_input` is sent"),
+    "deactivated": (False, "A lifecycle transition ended control, and `safe_input` was sent"),
     "stopped": (False, "SIGINT or SIGTERM came, and `safe_input` was sent"),
     "stale_state": (False, "A state older than `state_timeout` was ignored"),
     "nan_state": (False, "A state with a NaN or infinite value was ignored"),

@@ -86,7 +86,8 @@ def _sections(tree: Any, pattern: str) -> Iterator[Section]:
         elif not pattern or not isinstance(value or {}, dict):
             raise SettingError(f"'{_KEY}' needs a node's name, or '/**', above it and 'name: value' lines below it.")
         else:
-            yield pattern, value or {}
+            # ros2 param dump writes null for a parameter that is not set.
+            yield pattern, {name: given for name, given in (value or {}).items() if given != "null"}
 
 
 def matches(pattern: str, full_name: str) -> bool:

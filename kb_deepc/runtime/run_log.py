@@ -10,14 +10,16 @@ from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.errors import DataError, KbDeepcError
 from kb_deepc.runtime.keeping import set_aside
-from kb_deepc.runtime.supervisor import Command
+
+if TYPE_CHECKING:  # reading a log should not load the solvers
+    from kb_deepc.runtime.supervisor import Command
 
 FORMAT_VERSION = 1
 MAX_BYTES = 2**30
@@ -61,7 +63,7 @@ class RunLogWriter:
             {_VERSION_KEY: FORMAT_VERSION, "dt": controller.dt, **names, "settings": controller.settings.plain()}
         )
 
-    def command(self, time: float, command: Command, controller: Any, latency: float = math.nan) -> None:
+    def command(self, time: float, command: "Command", controller: Any, latency: float = math.nan) -> None:
         """Add a command, and before it the bounds of `controller` if that is a new one."""
         if controller is not self._controller:
             self._controller = controller

@@ -104,7 +104,8 @@ class Scenario:
         topics = [*by_topic(mapping.state_signals(states or ["x"])), *by_topic(mapping.input_signals(inputs or ["u"]))]
         names = list(dict.fromkeys(map(self.absolute, [*topics, *_RECORDED])))
         if shutil.which("ros2") and importlib.util.find_spec("ros2bag"):
-            return ["ros2", "bag", "record", "--output", str(bag), *names]
+            option = [] if os.environ.get("ROS_DISTRO") == "humble" else ["--topics"]
+            return ["ros2", "bag", "record", "--output", str(bag), *option, *names]
         options = [word for name in names for word in ("-p", f"topic:={name}")]
         return [*node_command("bag_recorder"), "-p", f"bag:={bag}", *options]
 

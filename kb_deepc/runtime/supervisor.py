@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kb_deepc.arrays import Array
+from kb_deepc.control.controller import TUNABLE
 from kb_deepc.runtime.faults import Faults
 from kb_deepc.runtime.monitor import Monitor
 from kb_deepc.runtime.parameters import ControllerParameters, Safety
@@ -19,6 +20,9 @@ from kb_deepc.runtime.worker import Worker
 
 MOST_BRIDGED = 4  # periods: after a longer gap the controller starts afresh
 SIMULATED_SOLVE_TIMEOUT = 10.0
+SETPOINT = ("setpoint", "wave_amplitude", "wave_period", "path_speed")
+# The parameters that can change while the node runs.
+LIVE = (*TUNABLE, "safe_input", "state_timeout", "solve_timeout", "fallback_time", *SETPOINT)
 
 
 @dataclass(frozen=True)

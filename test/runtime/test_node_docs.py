@@ -1,0 +1,52 @@
+"""Holds the generated parts of the docs in step with the code. Run this file to write them again."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from kb_deepc.runtime import parameters
+from kb_deepc.runtime.faults import CODES
+from kb_deepc.runtime.launch_arguments import ARGUMENTS, ROBOT_ARGUMENTS, SIMULATED_ARGUMENTS
+from kb_deepc.runtime.supervisor import LIVE
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "docs" / "nodes.md", ROOT / "docs" / "robot.md"]
+
+
+def table(headings, rows):
+    return "\n".join("| " + " | ".join(cells) + " |" for cells in (headings, ["---"] * len(headings), *rows))
+
+
+def part(name):
+    if name == "template":
+        return f"```yaml\n{(ROOT / 'config' / 'template.yaml').read_text()}```"
+    if name == "live":
+        return ", ".join(f"`{name}`" for name in LIVE) + "."
+    if name == "faults":
+        rows = [(f"`{code}`", "error" if stops else "warning", meaning) for code, (stops, meaning) in CODES.items()]
+        return table(["Code", "Level", "Meaning"], rows)
+    if name == "launch arguments":
+        files = {(True, True): "all", (True, False): "simulated plants", (False, True): "`collect`, `control`"}
+        rows = [
+            (f"`{key}`", files[key in SIMULATED_ARGUMENTS, key in ROBOT_ARGUMENTS], ARGUMENTS[key]) for key in ARGUMENTS
+        ]
+        return table(["Argument", "Launch files", "Meaning"], rows)
+    return getattr(parameters, name).table()
+
+
+def refreshed(page):
+    return re.sub(
+        r"(?s)(<!-- ([\w ]+) -->\n).*?(<!-- end -->)", lambda m: f"{m[1]}{part(m[2])}\n{m[3]}", page.read_text()
+    )
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_generated_parts_are_up_to_date(page):
+    assert "<!-- end -->" in page.read_text()
+    assert page.read_text() == refreshed(page), f"Run: python {__file__}"
+
+
+if __name__ == "__main__":
+    for page in PAGES:
+        page.write_text(refreshed(page))
