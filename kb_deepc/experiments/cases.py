@@ -14,6 +14,7 @@ from kb_deepc.plants import PLANTS, Plant, Simulator
 AT_ORIGIN = 0.02
 DEFAULT = "Default"
 OPTIMUM = "Optimum"
+SHORT_PAST = "KL-IO-DeePC, `past` 2"  # the paper gives no length, and the one that theory asks for is not the best
 
 NARROW = "narrow data"
 NARROW_SHARES = 0.1, 0.25  # of the range of the recorded starts, and of the inputs
@@ -32,7 +33,7 @@ CHANGES: dict[str, dict[str, Any]] = {
 class Case:
     """One row of a table. `printed` holds the paper's cost for each of `methods`, where it gives any.
 
-    `probed` are the methods that are also run with each of `CHANGES`.
+    `extras` are run beside them. `probed` are the methods that are also run with each of `CHANGES`.
     """
 
     label: str
@@ -42,6 +43,7 @@ class Case:
     lifting: tuple[str, ...]
     methods: tuple[str, ...]
     printed: tuple[float, ...] = ()
+    extras: tuple[str, ...] = (DEFAULT,)
     probed: tuple[str, ...] = ()
     horizon: int = 12
     control_horizon: int = 1
@@ -55,6 +57,7 @@ class Case:
 _LINEAR = ("L-MPC", "KL-MPC", "KL-IO-DeePC", "KL-DeePC")
 _BOTH = ("KL-MPC", "KL-DeePC", "KB-MPC", "KB-DeePC")
 _VDP: dict[str, Any] = {"plant_name": "vdp", "steps": 1000, "lifting": ("poly:4",), "methods": _LINEAR}
+_VDP["extras"] = (SHORT_PAST, DEFAULT)
 _KBR: dict[str, Any] = {"start": (1, -1), "steps": 400, "methods": _BOTH}
 _EXACT: dict[str, Any] = {"plant_name": "exact_kbr", "lifting": ("x1^2",), **_KBR}
 
@@ -86,7 +89,7 @@ class Outcome:
 
 
 def trial(case: Case, method: str, change: str, seed: int) -> Outcome:
-    """Run one of the case's methods, `DEFAULT` or `OPTIMUM`. `change` is a key of `CHANGES`, or empty."""
+    """Run one of the case's methods or extras, or `OPTIMUM`. `change` is a key of `CHANGES`, or empty."""
     plant = recorded = case.plant
     if method == OPTIMUM:
         return Outcome(optimum(plant, case.start, case.steps))
@@ -95,6 +98,8 @@ def trial(case: Case, method: str, change: str, seed: int) -> Outcome:
     if method != DEFAULT:
         settings |= {"method": method.lower(), "formulation": "paper", "lifting": case.lifting}
         settings |= CHANGES.get(change, {})
+    if method == SHORT_PAST:
+        settings |= {"method": "kl-io-deepc", "past": 2}
     if method == "L-MPC":
         settings["plant"] = plant.name
     if change == NARROW:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kb_deepc.arrays import Array
-from kb_deepc.experiments.cases import CHANGES, EXACT, INEXACT, VDP
+from kb_deepc.experiments.cases import CHANGES, EXACT, INEXACT, SHORT_PAST, VDP
 from kb_deepc.experiments.forecasts import INPUTS, LENGTHS
 from kb_deepc.experiments.results import Results
 
@@ -78,6 +78,7 @@ def van_der_pol(results: Results) -> Iterator[Claim]:
         here = {method: results.costs(case, method) for method in methods}
         ours, best_other = here["KL-DeePC"], without("KL-DeePC", here).min(axis=0)
         yield less(f"KL-DeePC costs least from {case.label}", ours, best_other)
+        yield less(f"KL-DeePC also beats {SHORT_PAST} from {case.label}", ours, results.costs(case, SHORT_PAST))
         yield less(f"KL-DeePC costs less than the printed figure from {case.label}", ours, case.printed[-1])
     case = VDP[1]
     arrivals = {method: results.arrivals(case, method) for method in methods}

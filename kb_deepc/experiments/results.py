@@ -11,8 +11,8 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from kb_deepc.arrays import Array
-from kb_deepc.control.kernel import warm_up
-from kb_deepc.experiments.cases import CASES, CHANGES, DEFAULT, OPTIMUM, Case, Outcome, arrival, trial
+from kb_deepc.control.controller import warm_up
+from kb_deepc.experiments.cases import CASES, CHANGES, OPTIMUM, Case, Outcome, arrival, trial
 from kb_deepc.experiments.forecasts import Forecasts, errors, forecasts
 
 Key = tuple[Case, str, str]  # a case, a method, and a change or ""
@@ -44,7 +44,7 @@ def run_all(seeds: Sequence[int], jobs: int) -> Results:
     tasks: list[tuple[Key, int]] = [((case, OPTIMUM, ""), 0) for case in CASES]
     for seed in seeds:
         for case in CASES:
-            tasks += [((case, method, ""), seed) for method in (*case.methods, DEFAULT)]
+            tasks += [((case, method, ""), seed) for method in (*case.methods, *case.extras)]
             tasks += [((case, method, change), seed) for method in case.probed for change in CHANGES]
     outcomes = defaultdict(list)
     with threadpool_limits(1), tqdm(desc="Reproducing", total=len(tasks), unit="run", smoothing=0) as progress:

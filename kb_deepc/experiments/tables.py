@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kb_deepc.experiments import claims
-from kb_deepc.experiments.cases import CASES, CHANGES, DEFAULT, EXACT, INEXACT, OPTIMUM, VDP, Case
+from kb_deepc.experiments.cases import CASES, CHANGES, EXACT, INEXACT, OPTIMUM, VDP, Case
 from kb_deepc.experiments.forecasts import INPUTS, LENGTHS, MODELS, TRAJECTORIES
 from kb_deepc.experiments.results import Results
 
@@ -77,7 +77,7 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 def _costs(results: Results, cases: Sequence[Case], prefix: str) -> str:
     rows = []
-    for index, method in enumerate((*cases[0].methods, DEFAULT, OPTIMUM)):
+    for index, method in enumerate((*cases[0].methods, *cases[0].extras, OPTIMUM)):
         rows.append([method])
         for case in cases:
             printed = f"{case.printed[index]:.2f}" if index < len(case.printed) else "-"
