@@ -19,6 +19,7 @@ from kb_deepc.errors import DataError, SettingError, brief
 from kb_deepc.prediction import frame
 from kb_deepc.prediction.selection import Selection, select
 from kb_deepc.settings import Settings
+from kb_deepc.threads import one_thread
 
 TUNABLE = (
     *("q", "r", "q_terminal", "q_linear", "r_linear", "r_rate"),
@@ -155,6 +156,7 @@ class Controller:
             self._planner.aim(wanted, afresh)
             self._aimed, self._aimed_afresh = key, afresh
 
+    @one_thread
     def predict(self, x: ArrayLike, u: ArrayLike) -> Array:
         """Return states 1..N (horizon, nx) from `x` (past+1, nx), oldest first, and `u` (past+horizon, nu)."""
         shape = self._shape

@@ -11,7 +11,9 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from kb_deepc.arrays import Array
 from kb_deepc.control.kernel import Model, Objective, assess, fill_hessian, jacobian
 from kb_deepc.control.problem import Rows
+from kb_deepc.jit import compiled
 from kb_deepc.prediction.paper import PaperPredictor
+from kb_deepc.prediction.products import add_rows
 from kb_deepc.prediction.rollout import roll
 
 
@@ -64,10 +66,11 @@ class PaperProgram(CausalProgram):
     plant. Constraints therefore hold on z, and also on the causal roll-out of the same inputs, `guard`.
     """
 
-    def __init__(self, guard: CausalProgram, predictor: PaperPredictor) -> None:
+    def __init__(self, guard: CausalProgram, predictor: PaperPredictor, last: "PaperProgram | None") -> None:
         model, objective, rows, table = guard.model, guard.objective, guard.rows, guard.table
         super().__init__(model, objective, rows, guard.c, table)
         self.guard, self.predictor = guard, predictor
+        self._guess = np.vstack([last._z[2:], last._z[-1:]]) if last else None
         ny, self.nz = model.readout.shape[1], model.readout.shape[2] - 1
         future = np.arange(table.size).reshape(table.shape)[-self.horizon :]
         self._outputs, self._inputs = future[:, :ny].ravel(), future[:, ny:].ravel()
@@ -82,7 +85,9 @@ class PaperProgram(CausalProgram):
         self._cost_hessian = _hessian(objective, self._table_slope)
 
     def start(self, inputs: Array) -> Array:
-        """Return these inputs with the z that suits them best, which takes one Newton step."""
+        """Return these inputs with the last step's z, or else the z that suits them best: one Newton step."""
+        if self._guess is not None:
+            return np.concatenate([inputs.ravel(), self._guess.ravel()])
         variables = np.concatenate([inputs.ravel(), np.tile(self.c[1 : 1 + self.nz], self.horizon)])
         if not self.convex:
             self.evaluate(variables)
@@ -95,9 +100,9 @@ class PaperProgram(CausalProgram):
         """Return the cost and the constraints' values, which are at most zero where they hold."""
         self._u = variables[: len(self._inputs)].reshape(self.horizon, self.nu)
         future = variables[len(self._inputs) :]
-        z = np.concatenate([self.c[1 : 1 + self.nz], future]).reshape(-1, self.nz)
+        z = self._z = np.concatenate([self.c[1 : 1 + self.nz], future]).reshape(-1, self.nz)
         self._lifted = np.column_stack([np.ones(self.horizon), z[:-1]])
-        self._lifted = self._lifted[:, : self.model.layout.factors]
+        self._lifted = self._lifted[:, : self.model.layout.factors].copy()
         w = np.concatenate([self.c, (self._u[:, :, None] * self._lifted[:, None]).ravel()])
         self._residual = self.predictor.penalty @ np.concatenate([w, future])
         predicted = self.guard.evaluate(self._u)[1][self._repeated] if len(self._repeated) else np.zeros(0)
@@ -109,13 +114,17 @@ class PaperProgram(CausalProgram):
         """Return the expansion at the point evaluated last, with the exact Hessian where that is convex."""
         gradient, hessian = self._gauss_newton()
         if not self.convex:
-            exact, steps = hessian.copy(), self._steps(self._pull)
+            exact, coupling = (
+                hessian.copy(),
+                self._pull[len(self.c) : len(self.model.gains)].reshape(*self._u.shape, -1),
+            )
             for i in range(1, self.horizon):  # v_i = z_i (x) u_i couples u_i and z_i
-                u, z = slice(i * self.nu, (i + 1) * self.nu), self._u.size + (i - 1) * self.nz + np.arange(self.nz)
-                exact[u, z] += steps[i, :, 1:, 0]
-                exact[z, u] += steps[i, :, 1:, 0].T
+                at = self._u.size + (i - 1) * self.nz
+                u, z = slice(i * self.nu, (i + 1) * self.nu), slice(at, at + self.nz)
+                exact[u, z] += coupling[i, :, 1:]
+                exact[z, u] += coupling[i, :, 1:].T
             try:
-                cho_factor(exact, check_finite=False)
+                cho_factor(exact.T, lower=True, check_finite=False)
                 hessian = exact
             except LinAlgError:
                 pass
@@ -129,18 +138,25 @@ class PaperProgram(CausalProgram):
         gradient = self._chain(self._pull)[:, 0] + self._table_slope @ self._slope
         return gradient, self._chain(np.ascontiguousarray(self._chain(self.predictor.curvature).T)) + self._cost_hessian
 
-    def _steps(self, matrix: Array) -> Array:
-        """Return the rows of `matrix` that belong to s_0..s_{N-1}, as (N, nu, factors, columns)."""
-        steps = matrix[len(self.c) : len(self.model.gains)]
-        return steps.reshape(self.horizon, self.nu, self.model.layout.factors, matrix.shape[1])
-
     def _chain(self, matrix: Array) -> Array:
-        """Turn derivatives in (w, z), one in each column of `matrix`, into derivatives in the variables."""
-        steps, columns = self._steps(matrix), matrix.shape[1]
-        by_u = (self._lifted[:, None, None, :] @ steps).reshape(self._u.size, columns)
-        out = np.concatenate([by_u, matrix[len(self.model.gains) :]])
-        if not self.convex:
-            by_z = out[self._u.size : -self.nz].reshape(self.horizon - 1, self.nz, columns)
-            for a in range(self.nu):
-                by_z += self._u[1:, a, None, None] * steps[1:, a, 1:]
-        return out
+        return _chain(matrix, len(self.c), self._lifted, self._u)
+
+
+@compiled
+def _chain(matrix: Array, first: int, lifted: Array, u: Array) -> Array:
+    """Turn derivatives in (w, z), one in each column of `matrix`, into derivatives in (u, z). s_0 is at row `first`."""
+    (horizon, nu), factors = u.shape, lifted.shape[1]
+    future = first + horizon * nu * factors
+    nz = (len(matrix) - future) // horizon
+    out = np.zeros((u.size + horizon * nz, matrix.shape[1]))
+    for i in range(horizon):
+        for k in range(nz):
+            to, source = out[u.size + i * nz + k], matrix[future + i * nz + k]
+            for j in range(len(to)):
+                to[j] = source[j]
+        for a in range(nu):
+            at = first + (i * nu + a) * factors
+            add_rows(out[i * nu + a], lifted[i], matrix, at, np.int64(0))
+            for k in range(factors - 1 if i else 0):
+                add_rows(out[u.size + (i - 1) * nz + k], u[i, a : a + 1], matrix, at + 1 + k, np.int64(0))
+    return out

@@ -19,6 +19,7 @@ from kb_deepc.prediction.paper import PaperPredictor
 from kb_deepc.prediction.rollout import context, roll
 from kb_deepc.prediction.selection import Selection
 from kb_deepc.settings import Settings
+from kb_deepc.threads import one_thread
 
 _STATUS = ("optimal", "iteration_limit", "failed")
 _RELINEARISE = 0.05  # how far the reference moves, in units of the data's spread, before the terminal cost follows
@@ -39,6 +40,7 @@ class Planner:
         self.offset: Array | None = None  # (N, nx), added to the predicted states
         self.target = Target(problem, learnt)
         self.note = ""
+        self._paper: PaperProgram | None = None  # the last one solved, for its z
         self._tangents = None
         if learnt.unpredictable.any():
             self._tangents = Tangents(shape, learnt.functions, learnt.unpredictable, learnt.spread[: shape.nx])
@@ -56,6 +58,7 @@ class Planner:
         self._point = shape.zeros() + np.inf
         self._weights = _sparse(problem.weights)
 
+    @one_thread
     @np.errstate(all="ignore")
     def aim(self, reference: Array, afresh: bool) -> None:
         """Measure the cost from `reference` (N, nx) from now on. Unless `afresh`, build on the last aim."""
@@ -93,13 +96,18 @@ class Planner:
         if cold:
             inputs = np.s_[self.shape.past + 1 :, self.shape.ny :]
             table[inputs], self._hessian[0, 0] = self.goal[inputs], np.nan
+            self._paper = None
         if self._compiled and self.learnt.guide.fixed and self.offset is None and not self._tangents:
             return self._optimise(self.model, self._objective, table, table)
-        with np.errstate(all="ignore"):  # overflow ends as the status `failed`
-            model, history = self._present(table)
-            if self._tangents:
-                return self._optimise_on_tangents(self._tangents, model, history, table)
-            return self._optimise(model, self._objective, history, table)
+        return self._solve_in_general(table)
+
+    @one_thread
+    @np.errstate(all="ignore")  # overflow ends as the status `failed`
+    def _solve_in_general(self, table: Array) -> str:
+        model, history = self._present(table)
+        if self._tangents:
+            return self._optimise_on_tangents(self._tangents, model, history, table)
+        return self._optimise(model, self._objective, history, table)
 
     def _optimise_on_tangents(self, tangents: Tangents, model: Model, history: Array, table: Array) -> str:
         shape, c = self.shape, context(model.layout, history)
@@ -145,13 +153,16 @@ class Planner:
         np.clip(before, problem.u_min, problem.u_max, out=before)  # else the rate rows could rule out every input
         program = CausalProgram(model, objective, self._rows, c, table)
         if isinstance(self.predictor, PaperPredictor):
-            program = PaperProgram(program, self.predictor)
+            program = self._paper = PaperProgram(program, self.predictor, self._paper)
         try:
             outcome, values = self._solver(program, program.start(problem.admit(inputs, before)), self._scales)
         except np.linalg.LinAlgError:
+            outcome = FAILED
+        if outcome == FAILED:
+            self._paper = None
             return _STATUS[FAILED]
         inputs[:], before[:] = problem.admit(inputs, before), applied
-        return "softened" if outcome != FAILED and values.max(initial=0) > 10 * TOLERANCE else _STATUS[outcome]
+        return "softened" if values.max(initial=0) > 10 * TOLERANCE else _STATUS[outcome]
 
 
 def _general_solver(settings: Settings) -> Callable[[CausalProgram, Array, Scales], tuple[int, Array]]:

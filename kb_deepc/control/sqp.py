@@ -33,7 +33,8 @@ def solve_sqp(
     free = np.full(len(variables) - count, np.inf)
     lower, upper = np.concatenate([scales.lower, -free]), np.concatenate([scales.upper, free])
     cost, values = program.evaluate(variables)
-    for _ in range(iterations):
+    last_move = 0.0
+    for iteration in range(iterations):
         gradient, hessian, jacobian = program.expand()
         if not np.isfinite(cost + hessian.sum() + values.sum()):
             return FAILED, values
@@ -55,7 +56,9 @@ def solve_sqp(
             if settled or trial_merit <= merit:
                 break
         variables = trial
-        if program.convex or (move < TOLERANCE and merit - trial_merit < TOLERANCE):
+        remaining = move * min(move / last_move, 1.0) if iteration and last_move and not halving else move
+        last_move = move
+        if program.convex or (remaining < TOLERANCE and merit - trial_merit < TOLERANCE):
             return (CONVERGED if np.isfinite(cost) else FAILED), values
         if halving == _MOST_HALVINGS:
             break
@@ -86,20 +89,22 @@ def _solve_scaled(qp: Qp, solve: QpSolver) -> tuple[Array, Array] | None:
     """Solve with a unit diagonal, after minimising over the variables that nothing constrains."""
     diagonal = np.diag(qp.hessian)
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    hessian, gradient = qp.hessian * scale * scale[:, None] + 1e-12 * np.eye(len(scale)), qp.gradient * scale
     kept = np.isfinite(qp.lower) | np.isfinite(qp.upper) | qp.matrix.any(axis=0)
     kept[0] = True
-    free = ~kept
-    follow = np.zeros((0, 1 + kept.sum()))  # the free variables are -follow @ (1, the kept ones)
-    coupling = hessian[free][:, kept]
-    if free.any():
-        factor = cho_factor(hessian[free][:, free], check_finite=False)
-        follow = cho_solve(factor, np.column_stack([gradient[free], coupling]), check_finite=False)
-    reduced = np.column_stack([gradient[kept], hessian[kept][:, kept]]) - coupling.T @ follow
+    order, count = np.argsort(~kept, kind="stable"), int(kept.sum())
+    hessian = qp.hessian if kept[:count].all() else qp.hessian[np.ix_(order, order)]
+    terms = np.column_stack([qp.gradient[order], hessian[:, :count]])
+    follow = terms[count:]  # becomes such that the free variables are -follow @ (1, the kept ones)
+    if len(follow):
+        factor = cho_factor(hessian[count:, count:].T, lower=True, check_finite=False)
+        follow = cho_solve(factor, follow, check_finite=False)
+    reduced = (terms[:count] - hessian[:count, count:] @ follow) * scale[kept, None]
+    hessian = reduced[:, 1:] * scale[kept] + 1e-12 * np.eye(count)
     bounds = (qp.lower / scale)[kept], (qp.upper / scale)[kept]
-    answer = solve(Qp(reduced[:, 1:], reduced[:, 0], *bounds, (qp.matrix * scale)[:, kept], qp.limit))
+    answer = solve(Qp(hessian, reduced[:, 0], *bounds, (qp.matrix * scale)[:, kept], qp.limit))
     if answer is None:
         return None
     step = np.empty(len(scale))
-    step[kept], step[free] = answer[0], -follow[:, 0] - follow[:, 1:] @ answer[0]
-    return step * scale, answer[1]
+    step[kept] = answer[0] * scale[kept]
+    step[~kept] = -follow[:, 0] - follow[:, 1:] @ step[kept]
+    return step, answer[1]

@@ -10,6 +10,7 @@ from kb_deepc.data.dataset import Dataset
 from kb_deepc.prediction.hankel import Hankel, triangle
 from kb_deepc.prediction.windows import Windows
 from kb_deepc.settings import Settings
+from kb_deepc.threads import one_thread
 
 _TOLERANCE = 1e-10
 _MOST_WINDOWS = 20_000
@@ -58,6 +59,7 @@ class Excitation:
         )
 
 
+@one_thread
 def excitation(data: Dataset, settings: Settings) -> Excitation:
     """Test `data` for the method, lifting, horizon, past and frame of `settings`.
 

@@ -23,6 +23,7 @@ from kb_deepc.prediction.program import Program, assemble
 from kb_deepc.prediction.validation import Fold, cross_validate, excerpt, folds
 from kb_deepc.prediction.windows import Windows
 from kb_deepc.settings import Settings
+from kb_deepc.threads import one_thread
 
 RIDGES = (1e-12, 1e-8, 1e-5, 1e-3, 3e-2, 1.0, 30.0)
 
@@ -57,6 +58,7 @@ class Selection:
     input_names: list[str]
 
 
+@one_thread
 def select(data: Dataset, settings: Settings, carried: Sequence[tuple[str, Tree]] = ()) -> Selection:
     """Raises SettingError for settings that do not fit together, and DataError for data that is not exciting."""
     settings = _settled(data, settings)
