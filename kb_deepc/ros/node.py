@@ -4,6 +4,7 @@ import gc
 import json
 import sys
 import traceback
+from array import array
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -59,7 +60,7 @@ class BaseNode(Node):
         return groups
 
     def _on_set_parameters(self, parameters: list[Parameter]) -> SetParametersResult:
-        changes = {parameter.name: parameter.value for parameter in parameters}
+        changes = {new.name: list(new.value) if isinstance(new.value, array) else new.value for new in parameters}
         try:
             if changes.pop("use_sim_time", self.simulated) != self.simulated:
                 raise SettingError("use_sim_time cannot change while running. Restart with it.")

@@ -1,6 +1,5 @@
 """The node `plant_simulator`."""
 
-import time
 from functools import partial
 from typing import Any
 
@@ -17,7 +16,7 @@ from kb_deepc.ros.ports import Inlet, Outlet
 from kb_deepc.runtime.sampling import by_topic
 from kb_deepc.runtime.simulation import Simulation
 
-REPEAT_AFTER = 0.3  # wall seconds for which a lockstep state may go unanswered
+REPEAT_AFTER = 4  # tenths of a second. They are counted, so a stall of this process is not taken for a lost answer
 MOST_CAUGHT_UP = 250  # periods
 
 
@@ -44,12 +43,12 @@ class PlantSimulator(BaseNode):
         self._stamp = 10**9 if self._lockstep else self.get_clock().now().nanoseconds  # 0 would mean "no stamp"
         self._reset_at = self._stamp
         self._fresh = True  # the state has been set, and not yet published
-        self._published = 0.0
+        self._unanswered = 0
         self._measured = self._simulation.simulator.state
         if self._lockstep:
             self._clock_publisher = self.create_publisher(Clock, "/clock", 10)
             self._publish()
-            self.every(REPEAT_AFTER / 3, self._repeat)
+            self.every(0.1, self._repeat)
         else:
             self.create_timer(dt, self._tick, self.group)
         pace = "in lockstep" if self._lockstep else f"at {1 / dt:g} Hz"
@@ -113,7 +112,8 @@ class PlantSimulator(BaseNode):
         self._send()
 
     def _repeat(self) -> None:
-        if time.monotonic() - self._published > REPEAT_AFTER:
+        self._unanswered += 1
+        if self._unanswered >= REPEAT_AFTER:
             self._send()
 
     def _send(self) -> None:
@@ -121,4 +121,4 @@ class PlantSimulator(BaseNode):
             self._clock_publisher.publish(Clock(clock=as_time(self._stamp)))
         self._applied.send(self._simulation.applied, self._stamp)
         self._states.send(self._measured, self._stamp)
-        self._published = time.monotonic()
+        self._unanswered = 0

@@ -135,11 +135,11 @@ class Sampler:
             values[group] = stream.readings[int(np.argmin(np.abs(leads)))].values
         self._pending = None
         state = values[: self._nx]
-        if self._state is not None:
+        applied = values[self._nx :] if len(values) > self._nx else None
+        if self._state is not None and not (applied is not None and np.isnan(applied).any()):  # NaN marks a reset
             state[self._angles] = self._state[self._angles] + wrap(state[self._angles] - self._state[self._angles])
         self._state = state
         time = lead.time if abs(now - lead.time) <= min(timeout, 1e3) else lead.received
-        applied = values[self._nx :] if len(values) > self._nx else None
         return Sample(state, time, now, lead.stamp, self._advance(lead.time), applied)
 
     def _advance(self, time: float) -> int:
