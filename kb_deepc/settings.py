@@ -27,7 +27,8 @@ class Settings(Declared):
     lifting: Any = setting(
         "auto",
         auto_or(texts()),
-        "Terms added after the state: `poly:D`, `rbf:K`, or expressions such as `cos(x1)`. `none` adds nothing.",
+        "Terms added after the state: `poly:D` (monomials of degree 2 to D), `rbf:K` (K Gaussians), or "
+        "expressions such as `cos(x1)`. `none` adds nothing.",
     )
     horizon: int = setting(12, integer(1, 200), "Steps predicted: the paper's N.")
     control_horizon: int = setting(1, integer(1, 200), "Inputs applied before solving again: the paper's k_c.")

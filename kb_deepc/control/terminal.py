@@ -50,7 +50,9 @@ def terminal_cost(problem: Problem, predictor: Predictor, point: Array, scale: A
             weights, note = np.full((len(before), len(before)), np.nan), ""
     if not np.isfinite(weights).all():
         return Terminal(after[:0], np.zeros((0, 0)), "No Riccati solution exists at this reference: no terminal cost.")
-    return Terminal(after, (weights + weights.T) / 2 / np.outer(size[after], size[after]), note)
+    values, vectors = np.linalg.eigh((weights + weights.T) / 2)
+    root = vectors * np.sqrt(np.maximum(values, 0)) / size[after, None]  # rounding must not leave a negative cost
+    return Terminal(after, root @ root.T, note)
 
 
 def _riccati(stage: Array, dynamics: Array, most: int) -> tuple[Array, str]:

@@ -45,7 +45,9 @@ def options(windows: Windows, settings: Settings, carried: Sequence[tuple[str, T
     paper = settings.formulation == "paper"
     budget = windows.data.dt / (2 if paper else 10) if settings.time_budget == "auto" else settings.time_budget
     methods = ("kl-deepc", "kb-deepc") if settings.method == "auto" else (settings.method,)
-    if paper and settings.method == "auto":  # its slack exploits a linear predictor's error, and can lose the plant
+    # Prediction error hides two faults of a linear predictor. The paper's slack exploits it, and can lose
+    # the plant; and it cannot see that a robot must turn in order to move sideways.
+    if settings.method == "auto" and (paper or windows.planar):
         methods = ("kb-deepc",)
     for index, (terms, method) in enumerate((t, m) for t in _liftings(windows, settings) for m in methods):
         try:

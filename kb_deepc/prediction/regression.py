@@ -80,12 +80,13 @@ class CausalRegression:
         context = np.full(hankel.context_size, small)
         lifted = context[1 : 1 + (past + 1) * nz].reshape(past + 1, nz)
         lifted[0, nx:], lifted[1:, nx:] = min(ridge, 1e-3), ridge
-        if hankel.windows.planar:
-            # A robot with no command stands still. Where the data leaves that open, shrink the drift: in
-            # this frame, that is the constant and the present pose.
-            context[0] = lifted[0, :3] = lifted[0, nx:] = min(1e4 * small, 1e-3)
         step = np.full((hankel.windows.data.nu, hankel.layout.factors), ridge)
         step[:, 0] = small
+        if hankel.windows.planar:
+            # A robot with no command stands still. Where the data leaves that open, shrink the drift: in
+            # this frame, that is the constant and the present pose. Steering, yaw times input, must stay.
+            context[0] = lifted[0, :3] = lifted[0, nx:] = min(1e4 * small, 1e-3)
+            step[:, 3:4] = min(ridge, 1e-2)
         return np.concatenate([context, np.tile(step.ravel(), steps)])
 
 

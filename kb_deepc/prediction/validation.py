@@ -16,10 +16,11 @@ from kb_deepc.prediction.windows import Windows
 _FOLDS = 4
 _MOST_SAMPLES = 6000
 _MOST_TESTED = 400
+_JITTER = 1e-3  # of a state's change in one step
 
 
 class Fold(NamedTuple):
-    """Windows to fit, and held-out windows to predict: as recorded, and smoothed like the first."""
+    """Windows to fit, and held-out windows to predict: as `recorded`, and smoothed like `train` in `test`."""
 
     train: Windows
     recorded: Windows
@@ -76,6 +77,9 @@ def cross_validate(regression: CausalRegression, dealt: Sequence[Fold], ridges: 
         moments, (x, u) = regression.moments(fold.train), fold.test.arrays()
         history, future = x[:, : windows.past + 1], x[:, windows.past + 1 :]
         still += ((future - history[:, -1:]) ** 2).sum(axis=(0, 1))
+        if windows.past:  # exact past samples allow huge gains on their differences, which no live plant would bear
+            jitter = _JITTER * np.diff(x, axis=1).std(axis=(0, 1))
+            history = history + jitter * np.random.default_rng(0).standard_normal(history.shape)
         for total, ridge in zip(missed, ridges, strict=True):
             predicted = Predictor(hankel, regression.gains(moments, ridge)).predict(history, u)
             with np.errstate(all="ignore"):

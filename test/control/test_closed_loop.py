@@ -83,6 +83,18 @@ def test_past_samples_stand_in_for_an_unmeasured_state(recorded):
     assert np.linalg.norm(simulator.state) < 0.02
 
 
+def test_exact_past_samples_do_not_lead_to_fragile_gains(recorded):
+    controller = make_controller(recorded("vdp"), method="kl-io-deepc", u_min=-1, u_max=1)
+    assert close_loop(Simulator(PLANTS["vdp"]), controller, 400).cost() < 1.1 * least_cost("vdp")
+
+
+def test_a_noisy_planar_robot_still_steers_sideways(recorded):
+    plant, line = PLANTS["unicycle"], np.arange(420)[:, None] * [0.01, 0, 0]
+    controller = make_controller(recorded("unicycle", noise=0.002), frame="planar", past=5, **bounds(plant))
+    run = close_loop(Simulator(plant, [0, 0.3, 0], noise=0.002), controller, 400, lambda k: line[k + 1 : k + 13])
+    assert abs(run.states[-1, 1]) < 0.02
+
+
 @pytest.mark.parametrize("origin", [(0, 0), (500, -300)])
 def test_a_planar_robot_tracks_anywhere_and_through_yaw_wraps(recorded, origin):
     plant = PLANTS["unicycle"]

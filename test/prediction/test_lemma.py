@@ -98,6 +98,6 @@ def test_the_controller_predicts_an_exact_realization_exactly(formulation, metho
     rng = np.random.default_rng(0)
     step = nonlinear(rng)
     settings = {"formulation": formulation, "method": method, "lifting": ["x1^2"], "horizon": L, "past": past}
-    controller = make_controller(record(step, rng, 10), **settings)
+    controller = make_controller(record(step, rng, 10), ridge=1e-12 if past else "auto", **settings)
     x, u = trajectory(step, rng, past + L)
     np.testing.assert_allclose(controller.predict(x[: past + 1], u), x[past + 1 :], atol=1e-9)
