@@ -145,7 +145,8 @@ class DataCollector(BaseNode):
         link, collection = self._link, self._collection
         assert link and link.sampler
         if self._dt is None:
-            link.send(collection.safe, sample.stamp)
+            base = self._overheard[0].latest(sample.received, 0.0) if self._overheard else None
+            link.send(collection.resting(base), sample.stamp)
             if all(len(stream.intervals) >= MEASURED_STATES for stream in link.sampler.streams):
                 self._dt = link.sampler.dt = round_period(max(stream.period() or 0 for stream in link.sampler.streams))
                 self.get_logger().info(f"Measured a period of {self._dt:g} s.")

@@ -99,6 +99,7 @@ class ControlLoop:
         self._references.update()
         if self.active and self._link.sampler is None and self._link.may_open(self._dt):
             self.supervisor.restart()
+            self.supervisor.references.restart()
             self._node.get_logger().info(f"Controlling {', '.join(self._signal_names[1])} at {1 / self._dt:.4g} Hz.")
             self._link.open(self._dt, self._safety, self._frame)
 

@@ -65,7 +65,7 @@ class BaseNode(Node):
             if changes.pop("use_sim_time", self.simulated) != self.simulated:
                 raise SettingError("use_sim_time cannot change while running. Restart with it.")
             self.change(changes, parse_parameters(self.kind, self.values | changes))
-        except KbDeepcError as error:
+        except Exception as error:  # whatever went wrong, the parameters in force are still good
             self.get_logger().warning(f"Refused a change of parameters: {error}")
             return SetParametersResult(successful=False, reason=str(error))
         self.values |= changes

@@ -83,7 +83,7 @@ class ReferenceTopics:
         while self._reading and self._reading[0].done():
             try:
                 self.references.current = self._reading.pop(0).result()
-            except DataError as error:
+            except Exception as error:  # no message from outside may end control
                 self._faults.report("bad_reference", f"Refused a reference. {error}")
 
     def _start(self, stamp: int, now: float) -> float:

@@ -102,13 +102,17 @@ class Collection:
             self.outcome = Outcome(False, crossed)
             return self._act(self.safe)
         if self.episodes.samples >= self.target or self._periods > self._limit:
-            return self._act(self.safe, test=True)
+            return self._act(self.resting(base), test=True)
         if self.can_reset and (crossed or self._since_reset >= self._parameters.episode_steps):
             self._resetting, self._settling, self._since_reset = True, None, 0
             self.interrupt()
             return Action(self.safe if crossed else None, reset=True)
         self._since_reset += 1
         return self._act(self._excite(sample.state, base))
+
+    def resting(self, base: Array | None) -> Array:
+        """Return the input for a pause in the excitation: the command that it adds to, or else the safe one."""
+        return self.safe if base is None else np.clip(base, *self._u_bounds)
 
     def reset_done(self) -> None:
         """Note that the plant has confirmed the reset."""
@@ -136,7 +140,7 @@ class Collection:
         else:
             self.target = data.samples + max(found.missing, data.samples // 4, 1)
         if not self._listening:
-            self.interrupt()
+            self.episodes.cut()
         return str(found.summary())
 
     def dataset(self, dt: float) -> Dataset | None:

@@ -14,6 +14,8 @@ from kb_deepc.errors import DataError, brief, suggest
 from kb_deepc.runtime.parameters import ControllerParameters
 from kb_deepc.runtime.sampling import angle_indices
 
+LARGEST = 1e15
+
 
 class Point(NamedTuple):
     """One point of a joint trajectory: its time in seconds, and a value for each name."""
@@ -92,7 +94,8 @@ class References:
             self._each("wave_amplitude", parameters.wave_amplitude),
             self._each("wave_period", parameters.wave_period),
         )
-        self.current: Trajectory | Wave | None = None
+        self.current: Trajectory | None = None  # the last one published
+        self._default: Trajectory | Wave | None = None
         self._state: Array | None = None
 
     def _each(self, name: str, value: Array) -> Array:
@@ -105,17 +108,21 @@ class References:
             rest[:3] = self._state[:3]
         return rest
 
+    def restart(self) -> None:
+        """Begin the parameters' reference anew at the next state: a robot may have been moved meanwhile."""
+        self._default = None
+
     def preview(self, time: float, state: Array, dt: float, horizon: int) -> Array:
         """Return the reference for steps 0..horizon, (horizon + 1, nx), with its angles nearest to `state`."""
         self._state = state
-        if self.current is None:
+        if self._default is None:
             if self._wave[0].any():
-                self.current = Wave(time, self._rest(), *self._wave, self._rates, self._planar)
+                self._default = Wave(time, self._rest(), *self._wave, self._rates, self._planar)
             else:
-                self.current = Trajectory(np.zeros(1), self._rest()[None])
-        preview = self.current.at(time + dt * np.arange(horizon + 1))
+                self._default = Trajectory(np.zeros(1), self._rest()[None])
+        preview = (self.current or self._default).at(time + dt * np.arange(horizon + 1))
         for index in self._angles:
-            preview[:, index] += math.tau * round((state[index] - preview[0, index]) / math.tau)
+            preview[:, index] += math.tau * np.round((state[index] - preview[0, index]) / math.tau)
         return preview
 
     def trajectory(self, names: Sequence[str], points: Sequence[Point]) -> Trajectory:
@@ -134,7 +141,7 @@ class References:
             )
         times = _rising([point.time for point in points])
         states = np.tile(self._rest(), (len(points), 1))
-        states[:, columns] = real_array([list(point.positions) for point in points], "The reference")
+        states[:, columns] = _sane([list(point.positions) for point in points])
         states[:, self._angles] = np.unwrap(states[:, self._angles], axis=0)
         rates = [rate for rate, position in self._rates.items() if position in columns and rate not in columns]
         if len(points) == 1:
@@ -142,7 +149,7 @@ class References:
         for rate in rates:
             if all(len(point.velocities) == len(columns) for point in points):
                 column = columns.index(self._rates[rate])
-                states[:, rate] = real_array([point.velocities[column] for point in points], "The reference")
+                states[:, rate] = _sane([point.velocities[column] for point in points])
             else:
                 states[:, rate] = np.gradient(states[:, self._rates[rate]], times)
         return Trajectory(times, states, rates)
@@ -155,7 +162,7 @@ class References:
         """
         if not len(poses):
             raise DataError("The path has no poses. Give at least one.")
-        points, yaw = real_array(poses[:, :2], "The path"), np.nan_to_num(poses[:, 2])
+        points, yaw = _sane(poses[:, :2]), np.nan_to_num(poses[:, 2])
         steps = np.hypot(*np.diff(points, axis=0).T)
         if times is None:
             distinct = np.append(steps > 1e-6, True)
@@ -181,6 +188,13 @@ class References:
         while index + 1 < len(points) and distances[index + 1] < distances[index]:
             index += 1
         return index
+
+
+def _sane(values: object) -> Array:
+    array = real_array(values, "The reference")
+    if (np.abs(array) > LARGEST).any():
+        raise DataError(f"The reference has a value beyond the limit of {LARGEST:g}. Check its units.")
+    return array
 
 
 def _rising(times: Sequence[float] | Array) -> Array:

@@ -20,7 +20,7 @@ from kb_deepc.runtime.worker import Worker
 
 MOST_BRIDGED = 4  # periods: after a longer gap the controller starts afresh
 SIMULATED_SOLVE_TIMEOUT = 10.0
-SETPOINT = ("setpoint", "wave_amplitude", "wave_period", "path_speed")
+SETPOINT = ("setpoint", "wave_amplitude", "wave_period")
 # The parameters that can change while the node runs.
 LIVE = (*TUNABLE, "safe_input", "state_timeout", "solve_timeout", "fallback_time", *SETPOINT)
 

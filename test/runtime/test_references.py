@@ -45,6 +45,7 @@ def test_a_trajectory_is_previewed_by_joint_name_and_ends_at_rest(velocities, ex
         (["a", "a"], [Point(0, [1, 1])], "twice"),
         ([], [Point(0, [1])], "needs 4 positions"),
         (["a"], [Point(0, [math.nan])], "NaN"),
+        (["a"], [Point(0, [1e300])], "beyond the limit"),
         (["a"], [Point(1, [0]), Point(1, [1])], "must rise"),
     ],
 )
@@ -68,6 +69,13 @@ def test_a_path_without_times_is_followed_from_the_nearest_point_at_path_speed()
     known.preview(0, np.array([0.1, 1, 0]), 1, 1)
     path = known.path(np.array([[0, y, 0] for y in (0, 0.5, 1, 1, 1.5, 2)], dtype=float), None, 10.0)
     np.testing.assert_allclose(path.at(np.array([10, 11, 99])), [[0, y, math.pi / 2] for y in (1, 1.5, 2)])
+
+
+def test_a_robot_without_a_reference_holds_the_pose_at_which_control_began():
+    known, first, moved = robot(), np.array([5.0, 6, 1]), np.array([9.0, 9, 0])
+    assert [known.preview(0, pose, 1, 1)[1].tolist() for pose in (first, moved)] == [first.tolist()] * 2
+    known.restart()
+    assert known.preview(0, moved, 1, 1)[1].tolist() == moved.tolist()
 
 
 def test_a_closed_path_is_not_over_at_its_start():
