@@ -95,8 +95,9 @@ class Planner:
         """Write the best plan to `table`, starting from the one there unless `cold`. Returns the status."""
         if cold:
             inputs = np.s_[self.shape.past + 1 :, self.shape.ny :]
-            table[inputs], self._hessian[0, 0] = self.goal[inputs], np.nan
-            self._paper = None
+            table[inputs], self._paper = self.goal[inputs], None
+            if self.model.layout.factors > 1:  # a linear predictor's Hessian is the same everywhere
+                self._hessian[0, 0] = np.nan
         if self._compiled and self.learnt.guide.fixed and self.offset is None and not self._tangents:
             return self._optimise(self.model, self._objective, table, table)
         return self._solve_in_general(table)
