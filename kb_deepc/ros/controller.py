@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from rclpy.lifecycle import LifecycleNodeMixin, TransitionCallbackReturn
 
-from kb_deepc.control.controller import TUNABLE, make_controller
-from kb_deepc.control.kernel import warm_up
+from kb_deepc.control.controller import TUNABLE, make_controller, warm_up
 from kb_deepc.errors import KbDeepcError, SettingError
 from kb_deepc.ros.control_loop import ControlLoop
 from kb_deepc.ros.diagnostics import Diagnostics

@@ -123,7 +123,7 @@ class Supervisor:
         self._faults.report(
             "late_solve",
             f"A solve was late, taking over {1e3 * tuning.solve_timeout:.3g} ms. If that goes on, shorten the "
-            "horizon or the lifting, or free a processor.",
+            "horizon or the lifting, use the default solver, or raise solve_timeout.",
         )
         return None
 

@@ -9,13 +9,14 @@ from geometry_msgs.msg import PoseStamped, Twist, TwistStamped
 from nav_msgs.msg import Odometry, Path
 from rclpy.qos import DurabilityPolicy, QoSProfile, qos_profile_sensor_data
 from ros.bench import DT, OwnPlant, advance, controller_parameters
+from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import Imu, JointState
 from std_msgs.msg import Float64MultiArray
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
 from kb_deepc import KbDeepcError
 from kb_deepc.data.signals import Signal
-from kb_deepc.ros.messages import Form, as_duration, message_type, nanoseconds
+from kb_deepc.ros.messages import Form, as_duration, as_time, message_type, nanoseconds
 from kb_deepc.runtime import offline
 from kb_deepc.runtime.scenario import Scenario, find_config
 
@@ -74,6 +75,23 @@ def test_two_fast_topics_of_discovered_types_are_answered_at_the_datasets_period
     bench.until(lambda: np.abs(x - 0.5).max() < 0.01)
     stamps = [nanoseconds(command.header.stamp) for command in bench.more(commands, 15)]
     assert np.median(np.diff(stamps)) == 50_000_000
+
+
+def test_timeouts_follow_simulated_time(bench):
+    commands, clock = bench.listen(JointState, "command"), Clock(clock=as_time(100 * 10**9))
+    states, clocks = (bench.node.create_publisher(*topic, 10) for topic in ((JointState, "state"), (Clock, "/clock")))
+    state = JointState(name=["level", "flow"], position=[0.0, 0.0])
+    state.header.stamp = clock.clock
+    bench.node.create_timer(0.1, lambda: clocks.publish(clock))
+    repeating = bench.node.create_timer(0.1, lambda: states.publish(state))
+    bench.start("deepc_controller", **controller_parameters(bench.folder, use_sim_time=True))
+    bench.more(commands, 1)
+    repeating.cancel()
+    bench.fault("no_clock")  # by now, four times state_timeout has passed on the wall clock
+    assert all(command.effort[0] > 0 for command in commands)
+    clock.clock = as_time(101 * 10**9)
+    bench.until(lambda: commands[-1].effort[0] == -0.25)
+    assert commands[-1].header.stamp == clock.clock
 
 
 def test_setpoints_and_trajectories_are_followed_and_a_load_leaves_no_offset(bench):
