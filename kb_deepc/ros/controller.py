@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from rclpy.lifecycle import LifecycleNodeMixin, TransitionCallbackReturn
 
-from kb_deepc.control.controller import TUNABLE, make_controller, warm_up
+from kb_deepc.control.controller import TUNABLE, make_controller
 from kb_deepc.errors import KbDeepcError, SettingError
 from kb_deepc.ros.control_loop import ControlLoop
 from kb_deepc.ros.diagnostics import Diagnostics
 from kb_deepc.ros.main import Stop
 from kb_deepc.ros.node import BaseNode, Options
 from kb_deepc.ros.services import refuse_bad_transitions, serve_on_worker
+from kb_deepc.runtime.compiling import load_solver
 from kb_deepc.runtime.loading import load_dataset
 from kb_deepc.runtime.parameters import parse_parameters
 from kb_deepc.runtime.supervisor import LIVE, SETPOINT
@@ -60,7 +61,7 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
                 self._waited = True
                 self.get_logger().info(f"Waiting for the dataset {own.dataset}.")
                 with self.stop.at_once():
-                    warm_up()
+                    load_solver()
             return
         self._fatal = True
         if self.trigger_configure() != _SUCCESS:
@@ -77,6 +78,7 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
             with self.stop.at_once():
                 data = load_dataset(own, topics, log.info)
                 log.info(f"Learning from {data}. The first time on a machine, this also compiles the solver.")
+                load_solver()
                 controller = make_controller(data, **settings.plain())
             self._loop = ControlLoop(self, data, controller, groups, self._diagnostics, self._workers)
         except Exception as error:  # rclpy would swallow it
