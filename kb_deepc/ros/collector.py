@@ -198,6 +198,7 @@ class DataCollector(BaseNode):
             self._end()
         else:
             self._link.look_around(self._dt or 1.0)
+            self._link.meet_rivals(may_yield=False)
             if self._overheard:
                 self._overheard[1].connect()
             if self._link.sampler is None:

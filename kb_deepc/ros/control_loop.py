@@ -95,6 +95,7 @@ class ControlLoop:
     def look_around(self) -> None:
         """Connect what has appeared, and begin to command once that is possible. Call it ten times a second."""
         self._link.look_around(self._dt)
+        self._link.meet_rivals(may_yield=True)
         self._references.connect()
         self._references.update()
         if self.active and self._link.sampler is None and self._link.may_open(self._dt):

@@ -1,5 +1,6 @@
 """The link to a plant that the collector and the controller share: states in, commands out, and a watchdog."""
 
+import random
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,6 +16,7 @@ from kb_deepc.runtime.sampling import Sample, Sampler, angle_indices
 from kb_deepc.runtime.supervisor import Watchdog
 
 PATIENCE = 2.0  # wall seconds before a missing clock or subscriber is a fault
+NEWCOMER = 5.0  # wall seconds
 DRAINING = 0.1  # wall seconds for dropping the states that queued up during the start
 RESEND_AFTER = 0.15  # wall seconds, less than a lockstep simulator waits before it repeats a state
 
@@ -43,6 +45,7 @@ class Link:
         self.inlet, self._applied = self._inlets[0], list[Signal]()
         self.sampler: Sampler | None = None
         self._watchdog = Watchdog()
+        self._quiet = random.uniform(1, 2)  # so that two nodes that wait do not start together
         self._born = self._deaf_until = time.monotonic()
         self._clock = 0.0, self._born  # the node's time, and when it last moved
         self._answer: tuple[Array, int, float] | None = None
@@ -69,7 +72,7 @@ class Link:
             if time.monotonic() - self._born > PATIENCE:
                 self._faults.report("no_subscriber", self.outlet.unheard())
             return False
-        if self.outlet.is_free(max(1.0, 3 * dt)):
+        if self.outlet.quiet_for() > self._quiet * max(1.0, 3 * dt):
             return True
         if self.outlet.contested:
             self._faults.report(
@@ -78,6 +81,15 @@ class Link:
                 "To share a plant, put a multiplexer in front of it.",
             )
         return False
+
+    def meet_rivals(self, may_yield: bool) -> None:
+        """Report another commander of an open link. A link that has just opened gives way: it was discovered late."""
+        if self.outlet is None or self.sampler is None or self.outlet.quiet_for() > 0.5 or not self.outlet.contested:
+            return
+        topic = self.outlet.signals[0].topic
+        self._faults.report("other_commander", f"Another node is commanding {topic} too. Stop one of them.")
+        if may_yield and time.monotonic() - self._deaf_until < NEWCOMER:
+            self.sampler = self._answer = None
 
     def open(self, dt: float | None, safety: Safety, frame: str) -> None:
         """Begin to take states."""

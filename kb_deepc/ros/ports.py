@@ -1,16 +1,20 @@
 """Subscriptions and publishers for lists of signals. A type that is not given is taken from the other side."""
 
 import dataclasses
+import math
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from difflib import get_close_matches
 from functools import partial
 from typing import Any
 
+import numpy as np
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 
 from kb_deepc.arrays import Array
-from kb_deepc.data.signals import Signal
+from kb_deepc.data.signals import MissingElementError, Signal
 from kb_deepc.errors import SettingError
 from kb_deepc.ros.messages import Form, check_fields, message_type, stamp_of
 from kb_deepc.ros.node import BaseNode, flush
@@ -121,7 +125,8 @@ class Outlet(_Port):
         self._publishers: dict[str, tuple[Any, Form]] = {}
         self._listeners: list[Any] = []
         self._quiet_since = 0.0
-        self.contested = False  # whether `is_free` has heard a command
+        self.contested = False  # whether `quiet_for` has heard someone else's command
+        self._sent: deque[tuple[Array, int]] = deque(maxlen=50)
         self.connect()
 
     def connect(self) -> bool:
@@ -144,30 +149,30 @@ class Outlet(_Port):
             if topic not in self._publishers or not self._publishers[topic][0].get_subscription_count()
         )
 
-    def is_free(self, quiet: float) -> bool:
-        """Whether the topics have no other publisher, or none that has sent anything for `quiet` seconds.
+    def quiet_for(self) -> float:
+        """Seconds for which no other publisher is known to have sent anything; infinite if there is none.
 
-        Poll it before the first command. A publisher may be idle, or left over from a killed process.
+        Poll it: it listens while there is one, which may be idle, or left over from a killed process.
         """
+        if all(self._node.count_publishers(topic) <= 1 for topic in self._topics):
+            self._stop_listening()
+            return math.inf
         if not self._listeners:
-            if all(self._node.count_publishers(topic) <= 1 for topic in self._topics):
-                return True
-            self._note_command(None)
+            self._quiet_since, self.contested = time.monotonic(), False
             self._listeners = [
                 self._node.create_subscription(
-                    kind, self._written[topic], self._note_command, HEAR_ALL, callback_group=self._node.group, raw=True
+                    kind, self._written[topic], partial(self._hear, topic), HEAR_ALL, callback_group=self._node.group
                 )
                 for topic, kind in self._types.items()
             ]
-        if time.monotonic() - self._quiet_since < quiet and any(
-            self._node.count_publishers(topic) > 1 for topic in self._topics
-        ):
-            return False
-        self._stop_listening()
-        return True
+        return time.monotonic() - self._quiet_since
 
-    def _note_command(self, message: bytes | None) -> None:
-        self._quiet_since, self.contested = time.monotonic(), message is not None
+    def _hear(self, topic: str, message: Any) -> None:
+        with suppress(MissingElementError):  # a command for other joints is no rival
+            heard, stamp = [signal.read(message) for signal in self._signals_on(topic)], stamp_of(message)
+            own = (values[self._topics[topic]] for values, sent in reversed(self._sent) if stamp in (0, sent))
+            if not any(np.allclose(heard, values, rtol=1e-6, atol=1e-12) for values in own):
+                self._quiet_since, self.contested = time.monotonic(), True
 
     def _stop_listening(self) -> None:
         while self._listeners:
@@ -175,6 +180,7 @@ class Outlet(_Port):
 
     def send(self, values: Array, stamp: int) -> None:
         """Publish `values`, with `stamp` in nanoseconds."""
+        self._sent.append((values, stamp))
         for topic, (publisher, form) in self._publishers.items():
             publisher.publish(form.filled(values[self._topics[topic]].tolist(), stamp))
 

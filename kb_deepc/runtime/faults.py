@@ -11,7 +11,7 @@ CODES = {
     "no_clock": (True, "`use_sim_time` is set and `/clock` stands still"),
     "no_subscriber": (True, "Nothing subscribes to the command topic, and the node needs that to start"),
     "no_service": (True, "The collector waits for `reset_service` or `home_service`"),
-    "other_commander": (True, "Someone else is commanding the plant, so the node waits"),
+    "other_commander": (True, "Someone else is commanding the plant. A newcomer waits"),
     "state_timeout": (True, "No usable state for `state_timeout`: `safe_input` is sent"),
     "slow_state": (True, "States come over 10% slower than the dataset's period, and are refused"),
     "fallback_expired": (True, "Solves failed or were late for `fallback_time`: `safe_input` is sent"),

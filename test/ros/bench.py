@@ -16,7 +16,7 @@ from kb_deepc import Dataset
 from kb_deepc.runtime.processes import Child, local_environment
 from kb_deepc.runtime.scenario import node_command
 
-PATIENCE = float(os.environ.get("KB_DEEPC_TEST_PATIENCE", "120"))  # seconds: only a failing test waits this long
+PATIENCE = float(os.environ.get("KB_DEEPC_TEST_PATIENCE", "240"))  # seconds: only a failing test waits this long
 DT = 0.05
 _DOMAINS = itertools.count(7 * os.getpid())
 

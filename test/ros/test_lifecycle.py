@@ -87,10 +87,17 @@ def test_a_second_controller_waits_until_the_first_is_killed(bench):
     plant = OwnPlant(bench)
     first = bench.start("deepc_controller", **controller_parameters(bench.folder))
     plant.settle()
+    bench.more(plant.commands, 110)  # it is no newcomer any more
     bench.start("deepc_controller", "-r", "__node:=second", **controller_parameters(bench.folder, setpoint=-0.5))
     bench.fault("other_commander", "second")
+    plant.settle()
     first.stop(signal.SIGKILL)
     plant.settle(-0.5)
+    bench.status(lambda values: values["message"] == "ok", "second")  # its own commands are no rival's
+
+    rival = bench.node.create_publisher(JointState, "command", 1)
+    bench.node.create_timer(0.05, lambda: rival.publish(JointState(name=["valve"], effort=[0.123])))
+    bench.fault("other_commander", "second")
 
 
 def test_control_resumes_after_the_plant_or_the_controller_is_killed_and_restarted(bench):
