@@ -175,10 +175,3 @@ def fill_hessian(objective: Objective, jacobian: Array, hessian: Array) -> None:
         dot_rows(hessian[i, : i + 1], weighted, jacobian, np.int64(0), np.int64(0))
         for j in range(i):
             hessian[j, i] = hessian[i, j]
-
-
-def warm_up() -> None:
-    """Compile the kernel, or load it from the disk cache, ahead of the first controller."""
-    from kb_deepc.control.controller import warm_up
-
-    warm_up()
