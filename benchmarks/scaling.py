@@ -52,9 +52,7 @@ def build(plant, episodes, settings):
 
 def main():
     warm_up()
-    print(
-        "| Varied | Value | Median, ms | Against the first | p99, ms | p99 of the period | Build, s | Peak, MB | Kept, MB |"
-    )
+    print("| Varied | Value | Median (ms) | Ratio | p99 (ms) | p99 / period | Build (s) | Peak (MB) | Kept (MB) |")
     print("|---" * 9 + "|")
     for title, rows in GROUPS.items():
         built, times = [build(*row[1:]) for row in rows], [[] for _ in rows]
@@ -67,11 +65,9 @@ def main():
                     taken.append(time.perf_counter() - started)
         for row, (controller, _, seconds, peak, kept), taken in zip(rows, built, times, strict=True):
             median, p99 = np.percentile(taken, [50, 99])
-            print(
-                f"| {title if row is rows[0] else ''} | {row[0]} | {1e3 * median:.3f} | {median / np.median(times[0]):.2f} | "
-                f"{1e3 * p99:.3f} | {p99 / controller.dt:.1%} | {seconds:.1f} | {peak:.0f} | {kept:.1f} |",
-                flush=True,
-            )
+            step = f"{1e3 * median:.3f} | {median / np.median(times[0]):.2f} | {1e3 * p99:.3f}"
+            rest = f"{p99 / controller.dt:.1%} | {seconds:.1f} | {peak:.0f} | {kept:.1f}"
+            print(f"| {title if row is rows[0] else ''} | {row[0]} | {step} | {rest} |", flush=True)
 
 
 if __name__ == "__main__":

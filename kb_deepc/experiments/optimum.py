@@ -51,6 +51,6 @@ def optimum(
             runs.append(Run(np.vstack([start, states.reshape(steps, nx)]), inputs.reshape(steps, nu), [], np.zeros(0)))
     if not runs:
         raise KbDeepcError(
-            f"IPOPT found no optimum for {plant.name} from {np.asarray(start)}. Try a start that the inputs can recover."
+            f"IPOPT found no optimum for {plant.name} from {np.asarray(start)}. Try one that the inputs can recover."
         )
     return min(runs, key=lambda run: run.cost(q, r, reference, hold))
