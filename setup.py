@@ -45,7 +45,7 @@ setup(
         "ros": [f"{requirement}; {WHEELS_EXIST}" for requirement in ROS],
         "mujoco": ["mujoco"],
         "test": ["pytest", "hypothesis"],
-        "lint": ["ruff", "mypy", "types-PyYAML"],
+        "lint": ["ruff==0.17.8", "mypy==2.5.0", "types-PyYAML"],
     },
     entry_points={
         "console_scripts": [

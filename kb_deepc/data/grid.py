@@ -128,7 +128,7 @@ def _intersect(first: list[Span], second: list[Span]) -> list[Span]:
 
 def _first_point(start: float, samples: Array, period: float, changes: Array, dt: float) -> float:
     """Where a grid begins: at the first state, or, if states are frequent, in step with the changes of input."""
-    first = float(samples[min(np.searchsorted(samples, start - _SAME * dt), len(samples) - 1)])
+    first = float(samples[min(int(np.searchsorted(samples, start - _SAME * dt)), len(samples) - 1)])
     coming = changes[np.searchsorted(changes, start) :][:20]
     if period > dt / 1.5 or len(coming) < 5:
         return first

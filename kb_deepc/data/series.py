@@ -78,7 +78,7 @@ def jumps_back(times: Array) -> Array:
         fall = np.median(drift[max(0, index - 31) : index]) - np.median(drift[index : index + 31])
         return bool(-steps[index - 1] > 3 * jitter + (0 if fall > 0.9 * period + jitter else 20 * period))
 
-    return np.array([index for index in back if is_jump(index)], dtype=int)
+    return np.array([index for index in back if is_jump(int(index))], dtype=int)
 
 
 def runs(mask: Array) -> Iterator[tuple[int, int]]:

@@ -30,7 +30,7 @@ class Collected:
 
     def add(self, message: Any) -> None:
         """Take the next message. Messages of other shapes are passed over."""
-        names, points = getattr(message, "joint_names", None), getattr(message, "points", ())
+        names, points = getattr(message, "joint_names", None), list(getattr(message, "points", ()))
         if not names or len(points) != 2 or any(len(point.positions) != len(names) for point in points):
             return
         if self.columns is None:

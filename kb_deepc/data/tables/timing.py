@@ -159,4 +159,4 @@ def _rounding(values: Array) -> float:
 
 def _rises(times: Array) -> bool:
     steps = np.diff(times[np.isfinite(times)])
-    return len(steps) >= len(times) / 2 - 1 and np.sum(steps > 0) > 2 * np.sum(steps < 0)
+    return bool(len(steps) >= len(times) / 2 - 1 and np.sum(steps > 0) > 2 * np.sum(steps < 0))
