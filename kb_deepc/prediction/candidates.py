@@ -90,6 +90,7 @@ def step_time(hankel: Hankel, paper: bool) -> float:
     inputs, iterations = horizon * nu, 3 if hankel.bilinear else 1
     if paper:
         variables, size = inputs + horizon * nz, hankel.rows + horizon * nz
+        iterations *= 1 + hankel.bilinear  # a transient takes this many, and the budget is nearer the period here
         return iterations * (4e-4 + 2.5e-9 * size**2 + 8e-11 * variables**3)
     table = (horizon + hankel.layout.past) * (len(hankel.readout) + nu)
     operations = 2 * hankel.rows * horizon * nz + inputs**2 * (table / 2 + inputs)
