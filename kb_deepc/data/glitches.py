@@ -30,9 +30,8 @@ def unwrap(series: Series, say: Say) -> Series:
             wraps = np.abs(steps) > turn / 2
             if len(inside) < 0.98 * len(finite) or not wraps.any():
                 continue
-            beside = np.sum(np.abs(series.values[finite] - low - turn / 2) < turn) - len(
-                inside
-            )  # too near for outliers
+            # Values just outside the turn are too near to be outliers, so they speak against an angle.
+            beside = np.sum(np.abs(series.values[finite] - low - turn / 2) < turn) - len(inside)
             if series.is_angle or (not beside and _wraps_smoothly(steps, wraps, turn)):
                 values = series.values.copy()
                 values[inside] = np.unwrap(values[inside], period=turn)

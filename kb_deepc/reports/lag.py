@@ -20,9 +20,8 @@ def input_delays(data: Dataset, planar: bool) -> list[int | None]:
     """For each input, the steps after which it best explains the change of a state. None if it explains none."""
     longest = min(_LONGEST, max(len(u) for _, u in data.episodes) // 3)
     x, u = Windows(data, 1, longest, planar).thinned(_MOST_SAMPLES // 4).arrays()
-    present = np.hstack(
-        [x[:, longest], x[:, longest] - x[:, max(0, longest - 1)]]
-    )  # with its speed: inertia is no delay
+    speed = x[:, longest] - x[:, max(0, longest - 1)]  # part of the present state: inertia is no delay
+    present = np.hstack([x[:, longest], speed])
     present -= present.mean(axis=0)
     present = np.column_stack([np.ones(len(x)), present / np.maximum(present.std(axis=0), 1e-300)])
     both = np.column_stack([x[:, -1] - x[:, longest], u[:, ::-1].reshape(len(u), -1)])

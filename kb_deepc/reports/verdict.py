@@ -66,15 +66,11 @@ def advice(found: Assessment) -> list[str]:
 
 def percent(share: float) -> str:
     """A share as a percentage, with digits to suit its size."""
-    return (
-        "over 1000%"
-        if share > 10
-        else f"{share:.0%}"
-        if share >= 0.1
-        else f"{100 * share:.2g}%"
-        if share >= 1e-4
-        else "under 0.01%"
-    )
+    if share > 10:
+        return "over 1000%"
+    if share >= 0.1:
+        return f"{share:.0%}"
+    return f"{100 * share:.2g}%" if share >= 1e-4 else "under 0.01%"
 
 
 def options(settings: dict[str, object]) -> str:

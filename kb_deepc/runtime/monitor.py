@@ -48,9 +48,8 @@ class Monitor:
             return
         error = np.abs(state - predicted)
         self.error = float(error.max())
-        self._mean += SMOOTHING * (
-            np.fmin(error, 5 * self._allowed) / self._allowed - self._mean
-        )  # one jump is not a trend
+        share = np.fmin(error, 5 * self._allowed) / self._allowed  # capped, as one jump is not a trend
+        self._mean += SMOOTHING * (share - self._mean)
         if self._mean.max() > 1:
             index = int(self._mean.argmax())
             self._faults.report(

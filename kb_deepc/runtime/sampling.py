@@ -9,6 +9,7 @@ import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.data.signals import Signal
+from kb_deepc.prediction.frame import wrap
 from kb_deepc.runtime.faults import Faults
 from kb_deepc.runtime.parameters import Safety
 from kb_deepc.runtime.stream import Reading, Stream, UnusableError
@@ -29,11 +30,6 @@ class Sample:
     stamp: int = 0
     steps: int = 1
     applied: Array | None = None
-
-
-def wrap(angle: Any) -> Any:
-    """Return the equal angle within +-pi."""
-    return (angle + math.pi) % math.tau - math.pi
 
 
 def angle_indices(signals: Sequence[Signal], frame: str) -> list[int]:

@@ -7,9 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kb_deepc.data.signals import Signal
+from kb_deepc.prediction.frame import wrap
 from kb_deepc.runtime.faults import Faults
 from kb_deepc.runtime.parameters import Safety
-from kb_deepc.runtime.sampling import Sampler, wrap
+from kb_deepc.runtime.sampling import Sampler
 
 NOW, DT = 1.8e9, 0.02
 
