@@ -13,6 +13,7 @@ from sensor_msgs.msg import JointState
 
 from kb_deepc.experiments.loop import record
 from kb_deepc.plants import get_plant
+from kb_deepc.ros.messages import stamp_of
 
 SAFE = -0.25
 
@@ -111,17 +112,17 @@ def test_control_resumes_after_the_plant_or_the_controller_is_killed_and_restart
         "u_max": 1,
     }
 
-    def goes_home():
-        bench.until(lambda: states and np.linalg.norm(states[-1].position) > 0.05)
-        bench.until(lambda: np.linalg.norm(states[-1].position) < 0.02)
+    def start_plant(start):
+        """Only commands can bring it home from `start`. This node may discover it too late to see it on its way."""
+        began = bench.node.get_clock().now().nanoseconds
+        plant = bench.start("plant_simulator", start=start, wait_for_command=True)
+        bench.until(lambda: states and stamp_of(states[-1]) > began and np.linalg.norm(states[-1].position) < 0.02)
+        return plant
 
-    plant = bench.start("plant_simulator", start=[0.1, 0], wait_for_command=True)
     controller = bench.start("deepc_controller", **parameters)
-    goes_home()
-    plant.stop(signal.SIGKILL)
+    start_plant([0.1, 0]).stop(signal.SIGKILL)
     bench.fault("state_timeout")
-    bench.start("plant_simulator", start=[0, 0.2], wait_for_command=True)
-    goes_home()
+    start_plant([0, 0.2])
 
     controller.stop(signal.SIGKILL)
     applied = bench.listen(JointState, "applied")
