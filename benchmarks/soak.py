@@ -28,9 +28,9 @@ from sensor_msgs.msg import JointState
 from kb_deepc.cli.options import add_settings, given_settings
 from kb_deepc.plants import Simulator, get_plant
 from kb_deepc.ros.messages import stamp_of
-from kb_deepc.runtime import offline
-from kb_deepc.runtime.processes import Child, local_environment
-from kb_deepc.runtime.scenario import CONTROLLER, Scenario, find_config, node_command
+from kb_deepc.simulation import single_process
+from kb_deepc.simulation.processes import Child, local_environment
+from kb_deepc.simulation.scenario import CONTROLLER, Scenario, find_config, node_command
 
 DT = 0.02
 WARM_UP = 100  # answered states that are not counted
@@ -110,7 +110,7 @@ def main():
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         overrides = {"wave_amplitude": [0.3, 0], "wave_period": 4, **given_settings(args)}
         scenario = Scenario.simulated(find_config("vdp"), folder, overrides, namespace="soak")
-        offline.collect(scenario).save(folder / "dataset.npz")
+        single_process.collect(scenario).save(folder / "dataset.npz")
         command = [*node_command(CONTROLLER), "-r", "__ns:=/soak", *scenario.arguments(CONTROLLER)]
         node, peers = rclpy.create_node("plant"), {}
         for name, words in (("soak", command), ("echo", [sys.executable, __file__, "--echo"])):

@@ -17,10 +17,10 @@ from pathlib import Path
 
 import numpy as np
 
-from kb_deepc.runtime import offline
-from kb_deepc.runtime.processes import Child, local_environment
-from kb_deepc.runtime.run_log import read_run_log
-from kb_deepc.runtime.scenario import CONTROLLER, SIMULATOR, Scenario, find_config, node_command
+from kb_deepc.simulation import single_process
+from kb_deepc.simulation.processes import Child, local_environment
+from kb_deepc.simulation.scenario import CONTROLLER, SIMULATOR, Scenario, find_config, node_command
+from kb_deepc.supervision.run_log import read_run_log
 
 LOSS = "numgen random mod 100 < 10 drop"
 PHASES = [("10% loss", LOSS, 12.0), ("partition", "drop", 2.0), ("10% loss again", LOSS, 12.0)]
@@ -72,7 +72,7 @@ def main():
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         config = find_config("vdp")
-        offline.collect(Scenario.simulated(config, folder, {})).save(folder / "dataset.npz")
+        single_process.collect(Scenario.simulated(config, folder, {})).save(folder / "dataset.npz")
         scenario = Scenario.simulated(config, folder, {"start": START, "disturbance": LOAD, "offset_free": True})
         hosts = make_hosts(stack)
         set_link(hosts, LOSS)

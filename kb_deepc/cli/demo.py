@@ -12,11 +12,11 @@ from tqdm import tqdm
 
 from kb_deepc.cli import simulate
 from kb_deepc.errors import KbDeepcError
+from kb_deepc.files import set_aside
 from kb_deepc.ros.main import ros_is_installed
-from kb_deepc.runtime.keeping import set_aside
-from kb_deepc.runtime.processes import Child, local_environment
-from kb_deepc.runtime.run_log import read_run_log
-from kb_deepc.runtime.scenario import COLLECTOR, Scenario, node_command
+from kb_deepc.simulation.processes import Child, local_environment
+from kb_deepc.simulation.scenario import COLLECTOR, Scenario, node_command
+from kb_deepc.supervision.run_log import read_run_log
 
 STALLED = 180.0  # seconds without progress
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)

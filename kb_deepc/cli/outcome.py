@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from kb_deepc.arrays import Array
 from kb_deepc.files import write_atomically
-from kb_deepc.runtime.run_log import RunLog
+from kb_deepc.supervision.run_log import RunLog
 
 SETTLED = 0.02
 

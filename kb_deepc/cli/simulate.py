@@ -7,15 +7,15 @@ from tqdm import tqdm
 
 from kb_deepc.cli.options import add_settings, given_settings
 from kb_deepc.cli.outcome import plot, summary
+from kb_deepc.config.dataset_source import load_dataset
 from kb_deepc.control.controller import make_controller
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.declaration import number
 from kb_deepc.errors import SettingError, brief
-from kb_deepc.runtime import offline
-from kb_deepc.runtime.loading import load_dataset
-from kb_deepc.runtime.run_log import RunLog
-from kb_deepc.runtime.scenario import COLLECTOR, CONTROLLER, SIMULATOR, Scenario, find_config
-from kb_deepc.runtime.simulation import Simulation
+from kb_deepc.simulation import single_process
+from kb_deepc.simulation.scenario import COLLECTOR, CONTROLLER, SIMULATOR, Scenario, find_config
+from kb_deepc.simulation.simulated_plant import Simulation
+from kb_deepc.supervision.run_log import RunLog
 
 _DURATION = number(0.1, 3600)
 _COUNTERPART = {"kb-deepc": "kl-deepc", "kl-deepc": "kb-deepc"}
@@ -57,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
     scenario, folder, duration = prepare(args)
     own, topics = scenario.parameters(CONTROLLER)[:2]
     if COLLECTOR in scenario.nodes:
-        data = offline.collect(scenario)
+        data = single_process.collect(scenario)
         data.save(own.dataset)
         print(f"Collected {data.samples} samples in {len(data.episodes)} episodes.")
     else:
@@ -73,7 +73,7 @@ def _control(scenario: Scenario, data: Dataset, duration: float, log: Path) -> R
     print(f"Using {chosen.method}, {chosen.formulation}, with the lifting {list(chosen.lifting)}.", *controller.notes)
     steps = round(duration / data.dt) + 1
     with tqdm(total=steps, desc="Controlling", unit="step", leave=False, disable=None) as bar:
-        return offline.control(scenario, data, controller, steps, log, bar.update)
+        return single_process.control(scenario, data, controller, steps, log, bar.update)
 
 
 def conclude(args: argparse.Namespace, scenario: Scenario, folder: Path, log: RunLog, live: bool) -> int:

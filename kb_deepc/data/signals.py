@@ -107,6 +107,19 @@ class Signal:
         return f"{self.topic}:{self.field}"
 
 
+def angle_indices(signals: Sequence[Signal], frame: str) -> list[int]:
+    """Return the positions of the states that wrap."""
+    return [index for index, signal in enumerate(signals) if signal.is_angle or (frame == "planar" and index == 2)]
+
+
+def by_topic(signals: Sequence[Signal]) -> dict[str, list[int]]:
+    """Return the positions of each topic's signals, with the topics in order of first mention."""
+    topics: dict[str, list[int]] = {}
+    for index, signal in enumerate(signals):
+        topics.setdefault(signal.topic, []).append(index)
+    return topics
+
+
 def split_name(text: str) -> tuple[str, str]:
     """Split `NAME=REST` into its parts. The name is empty if there is none."""
     match = re.fullmatch(r"\s*([A-Za-z_]\w*)\s*=(.+)", text, re.ASCII | re.DOTALL)

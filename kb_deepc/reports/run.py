@@ -16,7 +16,7 @@ from kb_deepc.data.bags.storage import may_mean, topic_key
 from kb_deepc.data.signals import MissingElementError, Signal
 from kb_deepc.data.sources import Source, about
 from kb_deepc.errors import DataError, KbDeepcError
-from kb_deepc.runtime.run_log import is_run_log, read_run_log
+from kb_deepc.supervision.run_log import is_run_log, read_run_log
 
 _LISTS = ("state", "reference", "command", "u_min", "u_max")
 

@@ -11,19 +11,19 @@ from sensor_msgs.msg import JointState
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
 from kb_deepc.arrays import Array
+from kb_deepc.collection.course import Collection, round_period
+from kb_deepc.collection.pairing import Lateness, Overheard
 from kb_deepc.data.signals import Signal
 from kb_deepc.errors import KbDeepcError, SettingError
+from kb_deepc.files import set_aside
 from kb_deepc.ros.diagnostics import Diagnostics
 from kb_deepc.ros.link import PATIENCE, Link
-from kb_deepc.ros.main import Stop
 from kb_deepc.ros.messages import as_duration
 from kb_deepc.ros.node import BaseNode, Options, flush
 from kb_deepc.ros.ports import HEAR_ALL, Inlet, resolved
 from kb_deepc.ros.services import Caller
-from kb_deepc.runtime.collection import Collection, round_period
-from kb_deepc.runtime.keeping import set_aside
-from kb_deepc.runtime.pairing import Lateness, Overheard
-from kb_deepc.runtime.sampling import Sample
+from kb_deepc.ros.stop import Stop
+from kb_deepc.supervision.sampling import Sample
 
 DISCOVERY = 1.0  # wall seconds for the plant's services and other commanders to show up
 MEASURED_STATES = 20

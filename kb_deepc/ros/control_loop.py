@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from kb_deepc.data.dataset import Dataset
+from kb_deepc.references.references import References
 from kb_deepc.ros.diagnostics import Diagnostics
 from kb_deepc.ros.link import Link
 from kb_deepc.ros.node import BaseNode
 from kb_deepc.ros.tracking import PredictionTopics, ReferenceTopics
-from kb_deepc.runtime.monitor import Monitor
-from kb_deepc.runtime.references import References
-from kb_deepc.runtime.run_log import RunLogWriter
-from kb_deepc.runtime.sampling import Sample
-from kb_deepc.runtime.stream import OTHER_CLOCK
-from kb_deepc.runtime.supervisor import Command, Supervisor, Tuning
-from kb_deepc.runtime.worker import Worker
+from kb_deepc.supervision.monitor import Monitor
+from kb_deepc.supervision.run_log import RunLogWriter
+from kb_deepc.supervision.sampling import Sample
+from kb_deepc.supervision.stream import OTHER_CLOCK
+from kb_deepc.supervision.supervisor import Command, Supervisor, Tuning
+from kb_deepc.supervision.worker import Worker
 
 
 class ControlLoop:

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 from rclpy.lifecycle import LifecycleNodeMixin, TransitionCallbackReturn
 
+from kb_deepc.config.dataset_source import load_dataset
+from kb_deepc.config.parameters import parse_parameters
+from kb_deepc.control.compiler import load_solver
 from kb_deepc.control.controller import TUNABLE, make_controller
 from kb_deepc.errors import KbDeepcError, SettingError
 from kb_deepc.ros.control_loop import ControlLoop
 from kb_deepc.ros.diagnostics import Diagnostics
-from kb_deepc.ros.main import Stop
 from kb_deepc.ros.node import BaseNode, Options
 from kb_deepc.ros.services import refuse_bad_transitions, serve_on_worker
-from kb_deepc.runtime.compiling import load_solver
-from kb_deepc.runtime.loading import load_dataset
-from kb_deepc.runtime.parameters import parse_parameters
-from kb_deepc.runtime.supervisor import LIVE, SETPOINT
-from kb_deepc.runtime.worker import Worker
+from kb_deepc.ros.stop import Stop
+from kb_deepc.supervision.supervisor import LIVE, SETPOINT
+from kb_deepc.supervision.worker import Worker
 
 _SUCCESS = TransitionCallbackReturn.SUCCESS
 

@@ -8,7 +8,7 @@ import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 
 from kb_deepc.ros.node import BaseNode, flush
-from kb_deepc.runtime.faults import CODES, Faults
+from kb_deepc.supervision.faults import CODES, Faults
 
 
 class Diagnostics:

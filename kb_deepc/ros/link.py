@@ -6,14 +6,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from kb_deepc.arrays import Array
-from kb_deepc.data.signals import Signal
+from kb_deepc.config.parameters import Safety, Topics
+from kb_deepc.data.signals import Signal, angle_indices
 from kb_deepc.ros.messages import JOINT_STATE
 from kb_deepc.ros.node import BaseNode
 from kb_deepc.ros.ports import Inlet, Outlet, resolved
-from kb_deepc.runtime.faults import Faults
-from kb_deepc.runtime.parameters import Safety, Topics
-from kb_deepc.runtime.sampling import Sample, Sampler, angle_indices
-from kb_deepc.runtime.supervisor import Watchdog
+from kb_deepc.supervision.faults import Faults
+from kb_deepc.supervision.sampling import Sample, Sampler
+from kb_deepc.supervision.watchdog import Watchdog
 
 PATIENCE = 2.0  # wall seconds before a missing clock or subscriber is a fault
 NEWCOMER = 5.0  # wall seconds

@@ -6,15 +6,13 @@ Exit codes: 0 for done or stopped, 1 for a failure while running, and 2 for bad 
 import importlib
 import importlib.util
 import os
-import signal
 import sys
 import textwrap
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from types import FrameType
+from collections.abc import Sequence
 
+from kb_deepc.config.parameters import declared_fields
 from kb_deepc.errors import KbDeepcError
-from kb_deepc.runtime.parameters import declared_fields
+from kb_deepc.ros.stop import Stop
 
 NODES = {
     "plant_simulator": ("simulator", "PlantSimulator"),
@@ -22,33 +20,6 @@ NODES = {
     "deepc_controller": ("controller", "DeepcController"),
     "bag_recorder": ("recorder", "BagRecorder"),
 }
-
-
-class Stop:
-    """Turns SIGINT, SIGTERM and SIGHUP into a flag. rclpy's handlers would end ROS before a last command left."""
-
-    def __init__(self) -> None:
-        self.requested = self._at_once = False
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup keeps its meaning
-                signal.signal(number, self._handle)
-
-    def _handle(self, number: int, frame: FrameType | None) -> None:
-        self.requested = True
-        if self._at_once:
-            self._at_once = False
-            raise KeyboardInterrupt
-
-    @contextmanager
-    def at_once(self) -> Iterator[None]:
-        """Let a signal raise KeyboardInterrupt, during long work that commands nothing."""
-        self._at_once = True
-        try:
-            if self.requested:
-                raise KeyboardInterrupt
-            yield
-        finally:
-            self._at_once = False
 
 
 def ros_is_installed() -> bool:

@@ -21,11 +21,11 @@ from rclpy.parameter import Parameter
 from rclpy.signals import SignalHandlerOptions
 from threadpoolctl import threadpool_limits
 
+from kb_deepc.config.launch_arguments import is_true
+from kb_deepc.config.parameter_files import option_values, split_arguments
+from kb_deepc.config.parameters import declared_fields, parse_parameters
 from kb_deepc.errors import KbDeepcError, SettingError, brief
-from kb_deepc.ros.main import Stop
-from kb_deepc.runtime.launch_arguments import is_true
-from kb_deepc.runtime.parameter_files import option_values, split_arguments
-from kb_deepc.runtime.parameters import declared_fields, parse_parameters
+from kb_deepc.ros.stop import Stop
 
 Options = Sequence[tuple[str, str]]
 

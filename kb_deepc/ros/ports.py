@@ -14,11 +14,10 @@ import numpy as np
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 
 from kb_deepc.arrays import Array
-from kb_deepc.data.signals import MissingElementError, Signal
+from kb_deepc.data.signals import MissingElementError, Signal, by_topic
 from kb_deepc.errors import SettingError
 from kb_deepc.ros.messages import Form, check_fields, message_type, stamp_of
 from kb_deepc.ros.node import BaseNode, flush
-from kb_deepc.runtime.sampling import by_topic
 
 # A best-effort subscription hears both kinds of publisher, and never waits for a lost message.
 HEAR_ALL = QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT)

@@ -10,9 +10,9 @@ from rosbags.rosbag2 import StoragePlugin, Writer, WriterError
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from kb_deepc.errors import KbDeepcError
-from kb_deepc.ros.main import Stop
 from kb_deepc.ros.messages import message_type
 from kb_deepc.ros.node import BaseNode, Options
+from kb_deepc.ros.stop import Stop
 
 
 class BagRecorder(BaseNode):

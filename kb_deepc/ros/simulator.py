@@ -7,14 +7,13 @@ import numpy as np
 from rosgraph_msgs.msg import Clock
 from std_srvs.srv import Trigger
 
-from kb_deepc.data.signals import MissingElementError, Signal
+from kb_deepc.data.signals import MissingElementError, Signal, by_topic
 from kb_deepc.errors import SettingError
-from kb_deepc.ros.main import Stop
 from kb_deepc.ros.messages import JOINT_STATE, as_time
 from kb_deepc.ros.node import BaseNode, Options
 from kb_deepc.ros.ports import Inlet, Outlet
-from kb_deepc.runtime.sampling import by_topic
-from kb_deepc.runtime.simulation import Simulation
+from kb_deepc.ros.stop import Stop
+from kb_deepc.simulation.simulated_plant import Simulation
 
 REPEAT_AFTER = 4  # tenths of a second. They are counted, so a stall of this process is not taken for a lost answer
 MOST_CAUGHT_UP = 250  # periods

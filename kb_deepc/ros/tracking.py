@@ -16,13 +16,13 @@ from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 from kb_deepc.arrays import Array
 from kb_deepc.data.signals import Signal
 from kb_deepc.errors import DataError
+from kb_deepc.references.references import Point, References, Trajectory
 from kb_deepc.ros.messages import as_duration, as_time, nanoseconds, set_yaw, stamp_of
 from kb_deepc.ros.node import BaseNode
 from kb_deepc.ros.ports import HEAR_ALL, Inlet
-from kb_deepc.runtime.faults import Faults
-from kb_deepc.runtime.references import Point, References, Trajectory
-from kb_deepc.runtime.stream import OTHER_CLOCK
-from kb_deepc.runtime.worker import Worker
+from kb_deepc.supervision.faults import Faults
+from kb_deepc.supervision.stream import OTHER_CLOCK
+from kb_deepc.supervision.worker import Worker
 
 MAX_BYTES = 2**24
 _LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)

@@ -11,9 +11,9 @@ from data.bagging import ROS2, header, twist, wall, write
 from kb_deepc.cli.main import main
 from kb_deepc.reports.drawing import trace
 from kb_deepc.reports.run import read_run
-from kb_deepc.runtime.run_log import RunLogWriter
-from kb_deepc.runtime.supervisor import Command
 from kb_deepc.settings import Settings
+from kb_deepc.supervision.run_log import RunLogWriter
+from kb_deepc.supervision.supervisor import Command
 
 
 def report(path, capsys):

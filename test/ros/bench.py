@@ -13,8 +13,8 @@ from rclpy.parameter import Parameter
 from sensor_msgs.msg import JointState
 
 from kb_deepc import Dataset
-from kb_deepc.runtime.processes import Child, local_environment
-from kb_deepc.runtime.scenario import node_command
+from kb_deepc.simulation.processes import Child, local_environment
+from kb_deepc.simulation.scenario import node_command
 
 PATIENCE = float(os.environ.get("KB_DEEPC_TEST_PATIENCE", "240"))  # seconds: only a failing test waits this long
 DT = 0.05

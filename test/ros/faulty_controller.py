@@ -6,7 +6,7 @@ from pathlib import Path
 
 from kb_deepc.control.controller import Controller
 from kb_deepc.ros.main import run
-from kb_deepc.runtime.monitor import Monitor
+from kb_deepc.supervision.monitor import Monitor
 
 switch, step, check = Path(sys.argv[1]), Controller.step, Monitor.check
 

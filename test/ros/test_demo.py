@@ -11,7 +11,7 @@ import pytest
 from sensor_msgs.msg import JointState
 
 from kb_deepc import Dataset
-from kb_deepc.runtime.scenario import find_config
+from kb_deepc.simulation.scenario import find_config
 
 KB_DEEPC = [sys.executable, "-m", "kb_deepc.cli.main"]
 needs_ros2 = pytest.mark.skipif(not shutil.which("ros2"), reason="ros2 is not on PATH")

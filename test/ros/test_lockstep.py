@@ -12,9 +12,9 @@ from kb_deepc.data.importing import import_recordings
 from kb_deepc.experiments.loop import close_loop
 from kb_deepc.plants import Simulator, get_plant
 from kb_deepc.ros.messages import nanoseconds
-from kb_deepc.runtime import offline
-from kb_deepc.runtime.run_log import is_run_log, read_run_log
-from kb_deepc.runtime.scenario import CONTROLLER, Scenario, find_config
+from kb_deepc.simulation import single_process
+from kb_deepc.simulation.scenario import CONTROLLER, Scenario, find_config
+from kb_deepc.supervision.run_log import is_run_log, read_run_log
 
 STEPS = 400
 
@@ -32,9 +32,9 @@ def run_nodes(bench, scenario):
     assert [node.stop() for node in reversed(nodes)] == [0] * len(nodes)
     assert is_run_log(bench.folder / "run.jsonl")
     data = Dataset.load(bench.folder / "dataset.npz")
-    assert_same(data, offline.collect(scenario))
+    assert_same(data, single_process.collect(scenario))
     controller = make_controller(data, **scenario.parameters(CONTROLLER)[3].plain())
-    expected = offline.control(scenario, data, controller, STEPS, bench.folder / "offline.jsonl", lambda: None)
+    expected = single_process.control(scenario, data, controller, STEPS, bench.folder / "offline.jsonl", lambda: None)
     log = read_run_log(bench.folder / "run.jsonl")
     np.testing.assert_allclose(log.inputs[:STEPS], expected.inputs, atol=1e-4)
     return log, controller

@@ -17,8 +17,8 @@ from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 from kb_deepc import KbDeepcError
 from kb_deepc.data.signals import Signal
 from kb_deepc.ros.messages import Form, as_duration, as_time, message_type, nanoseconds
-from kb_deepc.runtime import offline
-from kb_deepc.runtime.scenario import Scenario, find_config
+from kb_deepc.simulation import single_process
+from kb_deepc.simulation.scenario import Scenario, find_config
 
 
 @pytest.mark.parametrize(
@@ -113,7 +113,7 @@ def test_setpoints_and_trajectories_are_followed_and_a_load_leaves_no_offset(ben
 
 def test_a_planar_robot_follows_a_path_and_shows_its_prediction(bench):
     config = find_config("unicycle")
-    offline.collect(Scenario.simulated(config, bench.folder, {})).save(bench.folder / "data.npz")
+    single_process.collect(Scenario.simulated(config, bench.folder, {})).save(bench.folder / "data.npz")
     odometry, predicted = bench.listen(Odometry, "odom"), bench.listen(Path, "predicted_path")
     publisher = bench.node.create_publisher(Path, "path", 1)
     bench.start("plant_simulator", "--params-file", config, start=[500, -300, math.pi])

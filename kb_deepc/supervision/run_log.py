@@ -16,10 +16,10 @@ import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.errors import DataError, KbDeepcError
-from kb_deepc.runtime.keeping import set_aside
+from kb_deepc.files import set_aside
 
 if TYPE_CHECKING:  # reading a log should not load the solvers
-    from kb_deepc.runtime.supervisor import Command
+    from kb_deepc.supervision.supervisor import Command
 
 FORMAT_VERSION = 1
 MAX_BYTES = 2**30

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from kb_deepc.arrays import Array
+from kb_deepc.config.parameters import SimulatorParameters
 from kb_deepc.declaration import per_component
 from kb_deepc.plants import Simulator, get_plant
-from kb_deepc.runtime.parameters import SimulatorParameters
 
 
 class Simulation:

@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from kb_deepc.config.parameters import ControllerParameters, Topics
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.data.importing import import_recordings
 from kb_deepc.data.sources import is_recording
 from kb_deepc.errors import SettingError
-from kb_deepc.runtime.parameters import ControllerParameters, Topics
 
 
 def load_dataset(parameters: ControllerParameters, topics: Topics, say: Callable[[str], Any]) -> Dataset:

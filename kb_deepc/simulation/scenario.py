@@ -9,11 +9,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from kb_deepc.config.parameter_files import file_values
+from kb_deepc.config.parameters import GROUPS, declared_fields, parse_parameters
+from kb_deepc.data.signals import by_topic
 from kb_deepc.errors import SettingError, brief, suggest
-from kb_deepc.runtime.keeping import set_aside
-from kb_deepc.runtime.parameter_files import file_values
-from kb_deepc.runtime.parameters import GROUPS, declared_fields, parse_parameters
-from kb_deepc.runtime.sampling import by_topic
+from kb_deepc.files import set_aside
 
 SIMULATOR, COLLECTOR, CONTROLLER = GROUPS
 _RECORDED = ("applied", "collected", "reference", "path", "prediction", "predicted_path", "/diagnostics")

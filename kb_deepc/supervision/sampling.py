@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from kb_deepc.arrays import Array
-from kb_deepc.data.signals import Signal
+from kb_deepc.config.parameters import Safety
+from kb_deepc.data.signals import Signal, by_topic
 from kb_deepc.prediction.frame import wrap
-from kb_deepc.runtime.faults import Faults
-from kb_deepc.runtime.parameters import Safety
-from kb_deepc.runtime.stream import Reading, Stream, UnusableError
+from kb_deepc.supervision.faults import Faults
+from kb_deepc.supervision.stream import Reading, Stream, UnusableError
 
 
 @dataclass(frozen=True)
@@ -30,19 +30,6 @@ class Sample:
     stamp: int = 0
     steps: int = 1
     applied: Array | None = None
-
-
-def angle_indices(signals: Sequence[Signal], frame: str) -> list[int]:
-    """Return the positions of the states that wrap."""
-    return [index for index, signal in enumerate(signals) if signal.is_angle or (frame == "planar" and index == 2)]
-
-
-def by_topic(signals: Sequence[Signal]) -> dict[str, list[int]]:
-    """Return the positions of each topic's signals, with the topics in order of first mention."""
-    topics: dict[str, list[int]] = {}
-    for index, signal in enumerate(signals):
-        topics.setdefault(signal.topic, []).append(index)
-    return topics
 
 
 class Sampler:

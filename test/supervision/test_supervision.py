@@ -4,16 +4,17 @@ import numpy as np
 import pytest
 
 from kb_deepc import DataError, SettingError, make_controller
+from kb_deepc.config.parameters import ControllerParameters, Safety, Topics
 from kb_deepc.experiments.loop import record
 from kb_deepc.plants import get_plant
-from kb_deepc.runtime.faults import Faults
-from kb_deepc.runtime.monitor import Monitor
-from kb_deepc.runtime.parameters import ControllerParameters, Safety, Topics
-from kb_deepc.runtime.references import References
-from kb_deepc.runtime.run_log import RunLogWriter, read_run_log
-from kb_deepc.runtime.sampling import Sample
-from kb_deepc.runtime.supervisor import Supervisor, Tuning, Watchdog
-from kb_deepc.runtime.worker import Worker
+from kb_deepc.references.references import References
+from kb_deepc.supervision.faults import Faults
+from kb_deepc.supervision.monitor import Monitor
+from kb_deepc.supervision.run_log import RunLogWriter, read_run_log
+from kb_deepc.supervision.sampling import Sample
+from kb_deepc.supervision.supervisor import Supervisor, Tuning
+from kb_deepc.supervision.watchdog import Watchdog
+from kb_deepc.supervision.worker import Worker
 
 DATA = record(get_plant("vdp"))
 X = np.array([0.05, -0.02])

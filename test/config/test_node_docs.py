@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pytest
 
-from kb_deepc.runtime import parameters
-from kb_deepc.runtime.faults import CODES
-from kb_deepc.runtime.launch_arguments import ARGUMENTS, ROBOT_ARGUMENTS, SIMULATED_ARGUMENTS
-from kb_deepc.runtime.supervisor import LIVE
+from kb_deepc.config import parameters
+from kb_deepc.config.launch_arguments import ARGUMENTS, ROBOT_ARGUMENTS, SIMULATED_ARGUMENTS
+from kb_deepc.supervision.faults import CODES
+from kb_deepc.supervision.supervisor import LIVE
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "docs" / "nodes.md", ROOT / "docs" / "robot.md"]

@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 
 from kb_deepc import SettingError
+from kb_deepc.collection.course import Collection, round_period
+from kb_deepc.collection.pairing import Episodes, Lateness, Overheard
+from kb_deepc.collection.stimulus import stimulus
+from kb_deepc.config.parameters import SimulatorParameters, parse_parameters
 from kb_deepc.data.signals import Signal
 from kb_deepc.plants import get_plant
-from kb_deepc.runtime.collection import Collection, round_period
-from kb_deepc.runtime.pairing import Episodes, Lateness, Overheard
-from kb_deepc.runtime.parameters import SimulatorParameters, parse_parameters
-from kb_deepc.runtime.sampling import Sample
-from kb_deepc.runtime.simulation import Simulation
-from kb_deepc.runtime.stimulus import stimulus
+from kb_deepc.simulation.simulated_plant import Simulation
+from kb_deepc.supervision.sampling import Sample
 
 
 def collection_for(nx, nu, **values):

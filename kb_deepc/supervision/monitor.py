@@ -7,7 +7,7 @@ import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.data.dataset import Dataset
-from kb_deepc.runtime.faults import Faults
+from kb_deepc.supervision.faults import Faults
 
 MARGIN = 0.1  # of the data's range
 WINDOWS = 100

@@ -6,11 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from kb_deepc.config.parameters import Safety
 from kb_deepc.data.signals import Signal
 from kb_deepc.prediction.frame import wrap
-from kb_deepc.runtime.faults import Faults
-from kb_deepc.runtime.parameters import Safety
-from kb_deepc.runtime.sampling import Sampler
+from kb_deepc.supervision.faults import Faults
+from kb_deepc.supervision.sampling import Sampler
 
 NOW, DT = 1.8e9, 0.02
 

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from kb_deepc.collection.course import Collection
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import DataError, SettingError
-from kb_deepc.runtime.collection import Collection
-from kb_deepc.runtime.faults import Faults
-from kb_deepc.runtime.monitor import Monitor
-from kb_deepc.runtime.references import References
-from kb_deepc.runtime.run_log import RunLog, RunLogWriter, read_run_log
-from kb_deepc.runtime.sampling import Sample
-from kb_deepc.runtime.scenario import COLLECTOR, CONTROLLER, SIMULATOR, Scenario
-from kb_deepc.runtime.simulation import Simulation
-from kb_deepc.runtime.supervisor import Supervisor, Tuning
-from kb_deepc.runtime.worker import Worker
+from kb_deepc.references.references import References
+from kb_deepc.simulation.scenario import COLLECTOR, CONTROLLER, SIMULATOR, Scenario
+from kb_deepc.simulation.simulated_plant import Simulation
+from kb_deepc.supervision.faults import Faults
+from kb_deepc.supervision.monitor import Monitor
+from kb_deepc.supervision.run_log import RunLog, RunLogWriter, read_run_log
+from kb_deepc.supervision.sampling import Sample
+from kb_deepc.supervision.supervisor import Supervisor, Tuning
+from kb_deepc.supervision.worker import Worker
 
 
 def collect(scenario: Scenario) -> Dataset:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from kb_deepc.arrays import Array
-from kb_deepc.data.signals import MissingElementError, Signal
-from kb_deepc.runtime.sampling import Sample, by_topic
+from kb_deepc.data.signals import MissingElementError, Signal, by_topic
+from kb_deepc.supervision.sampling import Sample
 
 JUMP = 6.0  # times the largest step so far
 SETTLED = 10  # transitions seen before a jump can be told

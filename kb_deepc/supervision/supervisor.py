@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kb_deepc.arrays import Array
+from kb_deepc.config.parameters import ControllerParameters, Safety
 from kb_deepc.control.controller import TUNABLE
-from kb_deepc.runtime.faults import Faults
-from kb_deepc.runtime.monitor import Monitor
-from kb_deepc.runtime.parameters import ControllerParameters, Safety
-from kb_deepc.runtime.references import References
-from kb_deepc.runtime.sampling import Sample
-from kb_deepc.runtime.worker import Worker
+from kb_deepc.references.references import References
+from kb_deepc.supervision.faults import Faults
+from kb_deepc.supervision.monitor import Monitor
+from kb_deepc.supervision.sampling import Sample
+from kb_deepc.supervision.worker import Worker
 
 MOST_BRIDGED = 4  # periods: after a longer gap the controller starts afresh
 SIMULATED_SOLVE_TIMEOUT = 10.0
@@ -155,30 +155,3 @@ class Supervisor:
         plan = controller.step(state, reference, held)
         self._solve_time = plan.solve_time
         return plan
-
-
-class Watchdog:
-    """Says when the safe input is due. It is armed by the first message, as a link takes time to come up."""
-
-    def __init__(self) -> None:
-        self._fed: float | None = None
-        self._fired = -math.inf
-
-    def arm(self, now: float) -> None:
-        """Note that a message came, usable or not."""
-        if self._fed is None:
-            self._fed = now
-
-    def feed(self, now: float) -> None:
-        """Note that a usable state came."""
-        self._fed = now
-
-    def due(self, now: float, timeout: float, dt: float) -> bool:
-        """True about once a period, from `timeout` after the last usable state."""
-        if self._fed is None:
-            return False
-        self._fed = min(self._fed, now)  # the clock may have been set back
-        if now - self._fed <= timeout or 0 <= now - self._fired < 0.75 * dt:
-            return False
-        self._fired = now
-        return True

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kb_deepc import DataError
+from kb_deepc.config.parameters import ControllerParameters
 from kb_deepc.data.signals import Signal, short_names
-from kb_deepc.runtime.parameters import ControllerParameters
-from kb_deepc.runtime.references import Point, References
+from kb_deepc.references.references import Point, References
 
 
 def references(*fields, frame="world", **parameters):

@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kb_deepc import SettingError
-from kb_deepc.runtime.parameter_files import file_values, matches, option_values, read_sections, split_arguments
-from kb_deepc.runtime.parameters import GROUPS, parse_parameters
-from kb_deepc.runtime.scenario import Scenario, config_folder
+from kb_deepc.config.parameter_files import file_values, matches, option_values, read_sections, split_arguments
+from kb_deepc.config.parameters import GROUPS, parse_parameters
+from kb_deepc.simulation.scenario import Scenario, config_folder
 
 NODE = "deepc_controller"
 

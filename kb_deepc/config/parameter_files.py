@@ -14,8 +14,8 @@ from typing import Any
 
 import yaml
 
+from kb_deepc.config.parameters import GROUPS, declared_fields
 from kb_deepc.errors import SettingError, brief
-from kb_deepc.runtime.parameters import GROUPS, declared_fields
 
 MAX_BYTES = 2**20
 MAX_DEPTH = 20

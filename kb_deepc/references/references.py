@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kb_deepc.arrays import Array, real_array
-from kb_deepc.data.signals import Signal
+from kb_deepc.config.parameters import ControllerParameters
+from kb_deepc.data.signals import Signal, angle_indices
 from kb_deepc.declaration import per_component
 from kb_deepc.errors import DataError, brief, suggest
-from kb_deepc.runtime.parameters import ControllerParameters
-from kb_deepc.runtime.sampling import angle_indices
 
 LARGEST = 1e15
 

@@ -5,16 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from kb_deepc.arrays import Array
+from kb_deepc.collection.fence import Fence
+from kb_deepc.collection.pairing import Episodes
+from kb_deepc.collection.stimulus import stimulus
+from kb_deepc.config.parameters import CollectorParameters, Safety, bounds
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.declaration import per_component
 from kb_deepc.errors import SettingError
 from kb_deepc.prediction.excitation import excitation
-from kb_deepc.runtime.fence import Fence
-from kb_deepc.runtime.pairing import Episodes
-from kb_deepc.runtime.parameters import CollectorParameters, Safety, bounds
-from kb_deepc.runtime.sampling import Sample
-from kb_deepc.runtime.stimulus import stimulus
 from kb_deepc.settings import Settings
+from kb_deepc.supervision.sampling import Sample
 
 SETTLING = 2  # samples skipped after a reset that the plant does not mark, since they may be from before it
 

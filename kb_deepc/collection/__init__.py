@@ -1,0 +1,1 @@
+"""Collecting a dataset: the excitation, the fence, and pairing states with inputs. Needs no ROS."""

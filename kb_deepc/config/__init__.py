@@ -1,0 +1,1 @@
+"""The nodes' parameters, and the files and arguments that set them."""

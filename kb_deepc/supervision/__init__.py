@@ -1,0 +1,1 @@
+"""What surrounds the controller on a plant: sampling, the watchdog, fallbacks, faults and the run log. Needs no ROS."""
