@@ -9,7 +9,7 @@ import math
 import re
 from collections.abc import Callable, Mapping
 from numbers import Real
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 import yaml
@@ -18,6 +18,7 @@ from kb_deepc.arrays import Array
 from kb_deepc.errors import SettingError, brief, suggest
 
 MAX_TEXT = 100_000
+Auto = Literal["auto"]
 _D = TypeVar("_D", bound="Declared")
 
 

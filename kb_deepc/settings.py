@@ -2,10 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 from kb_deepc.arrays import Array
-from kb_deepc.declaration import Declared, auto_or, choice, flag, integer, number, numbers, setting, text, texts
+from kb_deepc.declaration import Auto, Declared, auto_or, choice, flag, integer, number, numbers, setting, text, texts
 
 _WEIGHT = numbers(dimensions=3)
 _PER_STEP = numbers(dimensions=2)
@@ -24,7 +23,7 @@ class Settings(Declared):
     formulation: str = setting(
         "causal", choice("causal", "paper"), "`paper` is the paper's problem on unscaled data, with its two weights."
     )
-    lifting: Any = setting(
+    lifting: tuple[str, ...] | Auto = setting(
         "auto",
         auto_or(texts()),
         "Terms added after the state: `poly:D` (monomials of degree 2 to D), `rbf:K` (K Gaussians), or "
@@ -75,10 +74,10 @@ class Settings(Declared):
     )
     lambda_g: float = setting(0.01, number(positive=True), "The paper's weight on g (`paper` only).")
     lambda_z: float = setting(10.0, number(positive=True), "The paper's weight on the slack (`paper` only).")
-    ridge: Any = setting(
+    ridge: float | Auto = setting(
         "auto", auto_or(number(1e-14, 1e3)), "Regularisation of the `causal` predictor, on standardised data."
     )
-    denoise: Any = setting(
+    denoise: bool | Auto = setting(
         "auto",
         auto_or(flag()),
         "Smooth noise out of the data and filter the live state, if any is found (`causal` only).",
@@ -88,7 +87,7 @@ class Settings(Declared):
         "auto", choice("auto", "osqp", "ipopt"), "`auto` is the fast path. `osqp` solves the convex methods only."
     )
     max_iterations: int = setting(10, integer(1, 1000), "Most Gauss-Newton iterations in one step.")
-    time_budget: Any = setting(
+    time_budget: float | Auto = setting(
         "auto",
         auto_or(number(positive=True)),
         "Seconds that one step may take, which limits the automatic choice. `auto` is a tenth of the period, "

@@ -8,12 +8,16 @@ from tqdm import tqdm
 from kb_deepc.cli.options import add_settings, given_settings
 from kb_deepc.cli.outcome import plot, summary
 from kb_deepc.config.dataset_source import load_dataset
+from kb_deepc.config.nodes import (
+    ControllerConfig,
+    SimulatorConfig,
+)
 from kb_deepc.control.controller import make_controller
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.declaration import number
 from kb_deepc.errors import SettingError, brief
 from kb_deepc.simulation import single_process
-from kb_deepc.simulation.scenario import COLLECTOR, CONTROLLER, SIMULATOR, Scenario, find_config
+from kb_deepc.simulation.scenario import COLLECTOR, Scenario, find_config
 from kb_deepc.simulation.simulated_plant import Simulation
 from kb_deepc.supervision.run_log import RunLog
 
@@ -46,8 +50,8 @@ def prepare(args: argparse.Namespace, namespace: str = "") -> tuple[Scenario, Pa
         overrides["start"] = args.start[0] if len(args.start) == 1 else args.start
     scenario = Scenario.simulated(config, folder, overrides, args.dataset, namespace)
     if args.compare not in (None, "none"):
-        scenario.with_overrides(method=args.compare).parameters(CONTROLLER)
-    Simulation(scenario.parameters(SIMULATOR)[0])
+        scenario.with_overrides(method=args.compare).parameters(ControllerConfig)
+    Simulation(scenario.parameters(SimulatorConfig).own)
     scenario.prepare()
     return scenario, folder, duration
 
@@ -55,18 +59,18 @@ def prepare(args: argparse.Namespace, namespace: str = "") -> tuple[Scenario, Pa
 def run(args: argparse.Namespace) -> int:
     """Collect, control, and print and plot the outcome."""
     scenario, folder, duration = prepare(args)
-    own, topics = scenario.parameters(CONTROLLER)[:2]
+    config = scenario.parameters(ControllerConfig)
     if COLLECTOR in scenario.nodes:
         data = single_process.collect(scenario)
-        data.save(own.dataset)
+        data.save(config.own.dataset)
         print(f"Collected {data.samples} samples in {len(data.episodes)} episodes.")
     else:
-        data = load_dataset(own, topics, print)
+        data = load_dataset(config, print)
     return conclude(args, scenario, folder, _control(scenario, data, duration, folder / "run.jsonl"), live=False)
 
 
 def _control(scenario: Scenario, data: Dataset, duration: float, log: Path) -> RunLog:
-    settings = scenario.parameters(CONTROLLER)[3]
+    settings = scenario.parameters(ControllerConfig).settings
     print("Learning the controller. The first time on a machine, this also compiles the solver.", flush=True)
     controller = make_controller(data, **settings.plain())
     chosen = controller.settings
@@ -83,8 +87,7 @@ def conclude(args: argparse.Namespace, scenario: Scenario, folder: Path, log: Ru
     other = args.compare or (_COUNTERPART.get(method, "none") if planar else "none")
     if other != "none":
         print(f"Simulating {other} on the same data, for comparison.")
-        own, topics = scenario.parameters(CONTROLLER)[:2]
-        data = load_dataset(own, topics, lambda line: None)
+        data = load_dataset(scenario.parameters(ControllerConfig), lambda line: None)
         duration = log.times[-1] - log.times[0]
         label = f"{other} (simulated in one process)" if live or other == method else other
         runs[label] = _control(scenario.with_overrides(method=other), data, duration, folder / "comparison.jsonl")

@@ -8,12 +8,14 @@ from kb_deepc.arrays import Array
 from kb_deepc.collection.fence import Fence
 from kb_deepc.collection.pairing import Episodes
 from kb_deepc.collection.stimulus import stimulus
-from kb_deepc.config.parameters import CollectorParameters, Safety, bounds
+from kb_deepc.config.nodes import (
+    CollectorConfig,
+)
+from kb_deepc.config.parameters import bounds
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.declaration import per_component
 from kb_deepc.errors import SettingError
 from kb_deepc.prediction.excitation import excitation
-from kb_deepc.settings import Settings
 from kb_deepc.supervision.sampling import Sample
 
 SETTLING = 2  # samples skipped after a reset that the plant does not mark, since they may be from before it
@@ -46,13 +48,8 @@ class Collection:
     Raises SettingError if the parameters do not suit the signals.
     """
 
-    def __init__(
-        self,
-        parameters: CollectorParameters,
-        safety: Safety,
-        settings: Settings,
-        names: tuple[list[str], list[str]],
-    ) -> None:
+    def __init__(self, config: CollectorConfig, names: tuple[list[str], list[str]]) -> None:
+        parameters, safety, settings = config.own, config.safety, config.settings
         self._parameters, self._settings, self._names = parameters, settings, names
         nx, nu = map(len, names)
         self._listening = parameters.mode == "listen"

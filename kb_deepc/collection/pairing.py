@@ -4,12 +4,12 @@ import statistics
 from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.data.signals import MissingElementError, Signal, by_topic
+from kb_deepc.declaration import Auto
 from kb_deepc.supervision.sampling import Sample
 
 JUMP = 6.0  # times the largest step so far
@@ -67,13 +67,13 @@ class Lateness:
 class Overheard:
     """The commands that someone else sends. Each holds until the next, for at most `timeout` seconds or `auto`."""
 
-    def __init__(self, signals: Sequence[Signal], timeout: Any) -> None:
+    def __init__(self, signals: Sequence[Signal], timeout: float | Auto) -> None:
         self._signals, self._topics, self._timeout = signals, by_topic(signals), timeout
         self._heard: dict[str, deque[tuple[float, int, list[float]]]] = {
             topic: deque(maxlen=1000) for topic in self._topics
         }
 
-    def offer(self, topic: str, message: Any, stamp: int, now: float) -> None:
+    def offer(self, topic: str, message: object, stamp: int, now: float) -> None:
         """Take a command. Raises DataError if its type lacks a signal."""
         with suppress(MissingElementError):
             values = [self._signals[index].read(message) for index in self._topics[topic]]

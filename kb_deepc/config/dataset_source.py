@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
-from kb_deepc.config.parameters import ControllerParameters, Topics
+from kb_deepc.config.nodes import (
+    ControllerConfig,
+)
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.data.importing import import_recordings
 from kb_deepc.data.sources import is_recording
 from kb_deepc.errors import SettingError
 
 
-def load_dataset(parameters: ControllerParameters, topics: Topics, say: Callable[[str], Any]) -> Dataset:
+def load_dataset(config: ControllerConfig, say: Callable[[str], object]) -> Dataset:
     """Return the data that `dataset` names, once it is clear that it suits `topics`. Raises KbDeepcError."""
+    parameters, topics = config.own, config.topics
     path, dt = parameters.dataset, None if parameters.dt == "auto" else parameters.dt
     if not path:
         raise SettingError("dataset is not set. Give the path of a dataset file or of a bag.")

@@ -10,17 +10,19 @@ import re
 from collections.abc import Iterator, Sequence
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any
 
 import yaml
 
-from kb_deepc.config.parameters import GROUPS, declared_fields
+from kb_deepc.config.nodes import (
+    CONFIGS,
+    Values,
+)
 from kb_deepc.errors import SettingError, brief
 
 MAX_BYTES = 2**20
 MAX_DEPTH = 20
 _KEY = "ros__parameters"
-Section = tuple[str, dict[str, Any]]  # a pattern of node names, and its parameters
+Section = tuple[str, Values]  # a pattern of node names, and its parameters
 
 
 def read_sections(path: str | os.PathLike[str]) -> list[Section]:
@@ -60,7 +62,7 @@ def _check_events(content: bytes) -> None:
             raise SettingError("ROS 2 parameter files cannot hold aliases. Put shared values in a '/**' section.")
 
 
-def _tree(node: Any) -> Any:
+def _tree(node: yaml.Node) -> object:
     if isinstance(node, yaml.ScalarNode):
         return node.value
     if isinstance(node, yaml.SequenceNode):
@@ -74,7 +76,7 @@ def _tree(node: Any) -> Any:
     return tree
 
 
-def _sections(tree: Any, pattern: str) -> Iterator[Section]:
+def _sections(tree: object, pattern: str) -> Iterator[Section]:
     if not isinstance(tree, dict):
         raise SettingError(
             f"{brief(pattern.rpartition('/')[2] or tree)} is not under '{_KEY}'. Write the node's name, "
@@ -96,15 +98,15 @@ def matches(pattern: str, full_name: str) -> bool:
     return re.fullmatch("".join(levels), full_name) is not None
 
 
-def file_values(path: str | os.PathLike[str], node: str, full_name: str | None = None) -> dict[str, Any]:
+def file_values(path: str | os.PathLike[str], node: str, full_name: str | None = None) -> Values:
     """Return what a file sets for the executable `node`, running as `full_name`.
 
     A section for every node may hold the other two executables' parameters. Raises SettingError if
     the file has nothing for this name, or if what it has for this executable is under another name.
     """
     full_name = full_name or f"/{node}"
-    sections, own = read_sections(path), declared_fields(node)
-    foreign = {name for other in GROUPS for name in declared_fields(other)} - set(own)
+    sections, own = read_sections(path), CONFIGS[node].declared()
+    foreign = {name for other in CONFIGS for name in CONFIGS[other].declared()} - set(own)
     matching = [(pattern, values) for pattern, values in sections if matches(pattern, full_name)]
     missed = [section[0] for section in sections if section not in matching and _meant_for(node, *section)]
     if not matching or (missed and all(pattern.endswith("*") for pattern, _ in matching)):
@@ -121,10 +123,10 @@ def file_values(path: str | os.PathLike[str], node: str, full_name: str | None =
     }
 
 
-def _meant_for(node: str, pattern: str, values: dict[str, Any]) -> bool:
-    if nearest := get_close_matches(pattern.rpartition("/")[2].lower(), GROUPS, n=1, cutoff=0.8):
+def _meant_for(node: str, pattern: str, values: Values) -> bool:
+    if nearest := get_close_matches(pattern.rpartition("/")[2].lower(), CONFIGS, n=1, cutoff=0.8):
         return nearest[0] == node
-    known = {other: len(values.keys() & declared_fields(other).keys()) for other in GROUPS}
+    known = {other: len(values.keys() & CONFIGS[other].declared().keys()) for other in CONFIGS}
     return known[node] == max(known.values()) and known[node] > len(values) / 2
 
 
@@ -143,9 +145,9 @@ def split_arguments(arguments: Sequence[str]) -> tuple[list[str], list[tuple[str
     return rest, options
 
 
-def option_values(options: Sequence[tuple[str, str]], node: str, full_name: str) -> dict[str, Any]:
+def option_values(options: Sequence[tuple[str, str]], node: str, full_name: str) -> Values:
     """Return what the options of `split_arguments` set. A later one wins. Raises SettingError."""
-    values: dict[str, Any] = {}
+    values: Values = {}
     for option, value in options:
         if option == "--params-file":
             values |= file_values(value, node, full_name)

@@ -1,15 +1,13 @@
 """The parameters of the three nodes, each declared once."""
 
-import dataclasses
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.data.signals import Signal, short_names
 from kb_deepc.declaration import (
+    Auto,
     Declared,
     auto_or,
     choice,
@@ -22,7 +20,7 @@ from kb_deepc.declaration import (
     text,
     texts,
 )
-from kb_deepc.errors import SettingError, brief, suggest
+from kb_deepc.errors import SettingError
 from kb_deepc.settings import Settings
 
 _SECONDS = number(maximum=1e6, positive=True)
@@ -83,7 +81,7 @@ class Safety(Declared):
     safe_input: Array | None = setting(
         None, numbers(), "The input sent when there is no better one. Not set: 0, or the bound nearest to it."
     )
-    state_timeout: Any = setting(
+    state_timeout: float | Auto = setting(
         "auto",
         auto_or(_SECONDS),
         "Seconds without a usable state before `safe_input`, and the age at which a state is stale. "
@@ -99,7 +97,7 @@ class Safety(Declared):
             return max(0.1, 5 * dt)
         if self.state_timeout <= dt:
             raise SettingError(f"state_timeout is {self.state_timeout:g} s. Make it longer than the period, {dt:g} s.")
-        return float(self.state_timeout)
+        return self.state_timeout
 
     def safe(self, u_min: Array, u_max: Array) -> Array:
         """Return `safe_input`, (nu,). Raises SettingError if it lies outside the bounds."""
@@ -120,10 +118,10 @@ class SimulatorParameters(Declared):
 
     plant: str = setting("vdp", text(), "`vdp`, `exact_kbr`, `inexact_kbr`, `unicycle` or `arm`.")
     start: Array | None = setting(None, numbers(), "The state at the start and after `reset`. Not set: the plant's.")
-    dt: Any = setting("auto", auto_or(number(1e-3, 10)), "Seconds between states. `auto` is 0.02.")
+    dt: float | Auto = setting("auto", auto_or(number(1e-3, 10)), "Seconds between states. `auto` is 0.02.")
     noise: Array = setting(0.0, numbers(minimum=0), "Standard deviation of the measurement noise on each state.")
     disturbance: Array = setting(0.0, numbers(), "A constant load added to each input. Can be changed while it runs.")
-    command_timeout: Any = setting(
+    command_timeout: float | Auto = setting(
         "auto", auto_or(_SECONDS), "Age at which a command is dropped for 0. `auto` is 0.1 s, or 5 periods if longer."
     )
     wait_for_command: bool = setting(False, flag(), "Hold still, at the start and after a reset, until commanded.")
@@ -138,7 +136,9 @@ class CollectorParameters(Declared):
     """Parameters of `data_collector` alone."""
 
     dataset: str = setting("dataset.npz", text(), "The file to write. One that exists is kept under a numbered name.")
-    dt: Any = setting("auto", auto_or(number(1e-4, 1e4)), "The dataset's period in seconds. `auto` measures it.")
+    dt: float | Auto = setting(
+        "auto", auto_or(number(1e-4, 1e4)), "The dataset's period in seconds. `auto` measures it."
+    )
     mode: str = setting(
         "excite",
         choice("excite", "add", "listen"),
@@ -152,7 +152,7 @@ class CollectorParameters(Declared):
         "Size of the excitation about `safe_input` or `base_inputs`. Not set: it fills the input bounds.",
     )
     base_inputs: tuple[str, ...] = setting((), texts(), "For `add`: one `TOPIC:FIELD` for each input.")
-    command_timeout: Any = setting(
+    command_timeout: float | Auto = setting(
         "auto",
         auto_or(_SECONDS),
         "For `add` and `listen`: how long someone else's command holds. `auto` is 0.5 s, or 5 periods if longer.",
@@ -163,7 +163,7 @@ class CollectorParameters(Declared):
         "Where the plant reports the input that led to each state. Not set: the topic `applied`, if it is published.",
     )
     samples: int = setting(2000, integer(1, 10**6), "Transitions to collect before the first test of excitation.")
-    max_samples: Any = setting(
+    max_samples: int | Auto = setting(
         "auto", auto_or(integer(1, 5 * 10**6)), "Periods after which it gives up. `auto` is 5 times `samples`."
     )
     reset_service: str = setting(
@@ -181,17 +181,17 @@ class ControllerParameters(Declared):
     """Parameters of `deepc_controller` alone."""
 
     dataset: str = setting("", text(), "A dataset file, or a bag that holds `states` and `inputs`.")
-    dt: Any = setting(
+    dt: float | Auto = setting(
         "auto", auto_or(number(1e-4, 1e4)), "The period at which a bag is imported. A dataset must agree with it."
     )
     autostart: bool = setting(True, flag(), "Configure and activate without a lifecycle manager.")
     wait_for_dataset: bool = setting(False, flag(), "With `autostart`: wait for the file to appear.")
-    solve_timeout: Any = setting(
+    solve_timeout: float | Auto = setting(
         "auto",
         auto_or(_SECONDS),
         "Wall-clock seconds after which a solve is late. `auto` is 0.8 periods, or 10 s with `use_sim_time`.",
     )
-    fallback_time: Any = setting(
+    fallback_time: float | Auto = setting(
         "auto",
         auto_or(number(0)),
         "Seconds for which the last plan stands in for failed or late solves. `auto` is `state_timeout`.",
@@ -203,39 +203,6 @@ class ControllerParameters(Declared):
     wave_period: Array = setting(10.0, numbers(minimum=1e-3), "Period of each of those sines, in seconds.")
     path_speed: float = setting(0.2, number(positive=True), "Speed along a `path` whose poses carry no times.")
     run_log: str = setting("", text(), "A file that gets one line for each command, for `kb-deepc report`.")
-
-
-# The settings that decide what counts as exciting data, and the bounds that hold while it is collected.
-COLLECTOR_SETTINGS = (
-    *("method", "formulation", "lifting", "horizon", "past", "frame"),
-    *("u_min", "u_max", "du_max", "x_min", "x_max"),
-)
-GROUPS: dict[str, tuple[type[Declared], ...]] = {
-    "plant_simulator": (SimulatorParameters, Topics),
-    "data_collector": (CollectorParameters, Topics, Safety, Settings),
-    "deepc_controller": (ControllerParameters, Topics, Safety, Settings),
-}
-
-
-def declared_fields(node: str) -> dict[str, dataclasses.Field[Any]]:
-    """Return the declaration of each parameter that the executable `node` takes."""
-    return {
-        field.name: field
-        for group in GROUPS[node]
-        for field in dataclasses.fields(group)
-        if node != "data_collector" or group is not Settings or field.name in COLLECTOR_SETTINGS
-    }
-
-
-def parse_parameters(node: str, values: Mapping[str, Any]) -> list[Any]:
-    """Check `values` and return one object for each of `GROUPS[node]`. Raises SettingError."""
-    known = declared_fields(node)
-    for name in values:
-        if name not in known:
-            owners = [other for other in GROUPS if name in declared_fields(other)]
-            hint = f"It belongs to {' and '.join(owners)}." if owners else suggest(name, known)
-            raise SettingError(f"Unknown parameter {brief(name)} for {node}. {hint}")
-    return [group(**{name: values[name] for name in group.names() if name in values}) for group in GROUPS[node]]
 
 
 def bounds(settings: Settings, letter: str, count: int) -> tuple[Array, Array]:

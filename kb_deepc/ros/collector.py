@@ -3,16 +3,19 @@
 import os
 import time
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from rclpy.qos import DurabilityPolicy, QoSProfile
+from rclpy.subscription import Subscription
 from sensor_msgs.msg import JointState
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
 from kb_deepc.arrays import Array
 from kb_deepc.collection.course import Collection, round_period
 from kb_deepc.collection.pairing import Lateness, Overheard
+from kb_deepc.config.nodes import (
+    CollectorConfig,
+)
 from kb_deepc.data.signals import Signal
 from kb_deepc.errors import KbDeepcError, SettingError
 from kb_deepc.files import set_aside
@@ -35,7 +38,13 @@ class DataCollector(BaseNode):
 
     def __init__(self, options: Options, stop: Stop) -> None:
         super().__init__("data_collector", stop)
-        self._own, self._topics, self._safety, self._settings = self.take_parameters(options)
+        self._config = config = self.take_parameters(options, CollectorConfig)
+        self._own, self._topics, self._safety, self._settings = (
+            config.own,
+            config.topics,
+            config.safety,
+            config.settings,
+        )
         self._path = _writable(self._own.dataset)
         self._dt: float | None = None if self._own.dt == "auto" else round(self._own.dt, 9)
         self._diagnostics = Diagnostics(self)
@@ -62,7 +71,7 @@ class DataCollector(BaseNode):
         self.every(0.01 if self._dt is None else min(max(self._dt, 0.005), 0.05), self._watch)
         self.every(0.1, self._look_around)
 
-    def _scout(self, topic: str) -> Any:
+    def _scout(self, topic: str) -> Subscription:
         """Without `states` or `inputs`, the names are those in the plant's own messages."""
 
         def note(message: JointState) -> None:
@@ -90,7 +99,7 @@ class DataCollector(BaseNode):
 
     def _prepare(self, names: tuple[list[str], list[str]]) -> None:
         self._names, listening = names, self._own.mode == "listen"
-        self._collection = Collection(self._own, self._safety, self._settings, names)
+        self._collection = Collection(self._config, names)
         self._link = link = Link(self, self._topics, names, self._diagnostics.faults, self._on_sample, not listening)
         if self._own.mode != "excite":
             signals = link.inputs if listening else self._parse("base_inputs")
@@ -102,7 +111,7 @@ class DataCollector(BaseNode):
         if self._own.applied_inputs:
             link.hear_applied(self._parse("applied_inputs"))
 
-    def _on_command(self, topic: str, message: Any, stamp: int) -> None:
+    def _on_command(self, topic: str, message: object, stamp: int) -> None:
         if self._overheard:
             self._overheard[0].offer(topic, message, stamp, self.now())
 

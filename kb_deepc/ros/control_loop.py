@@ -1,10 +1,15 @@
 """A configured controller with its topics. The node `deepc_controller` makes one at each `configure`."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from kb_deepc.config.nodes import (
+    ControllerConfig,
+)
+from kb_deepc.control.controller import Controller
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.references.references import References
 from kb_deepc.ros.diagnostics import Diagnostics
@@ -20,24 +25,24 @@ from kb_deepc.supervision.worker import Worker
 
 
 class ControlLoop:
-    """Answers states while `active`. `groups` are the node's parameters. Raises KbDeepcError."""
+    """Answers states while `active`. Raises KbDeepcError."""
 
     def __init__(
         self,
         node: BaseNode,
         data: Dataset,
-        controller: Any,
-        groups: list[Any],
+        controller: Controller,
+        config: ControllerConfig,
         diagnostics: Diagnostics,
         workers: tuple[Worker, Worker],
     ) -> None:
-        own, topics, self._safety, _ = groups
+        own, topics, self._safety = config.own, config.topics, config.safety
         self._node, self._diagnostics, faults = node, diagnostics, diagnostics.faults
         self._dt, self._frame = data.dt, controller.settings.frame
         self._names = data.state_names, data.input_names
         self._signals = topics.state_signals(data.state_names)
         references = References(data.state_names, self._signals, self._frame, own)
-        tuning = Tuning.of(controller, own, self._safety, node.simulated)
+        tuning = Tuning.of(controller, config, node.simulated)
         self.supervisor = Supervisor(tuning, references, Monitor(data, controller, faults), faults, workers[0])
         self._log = RunLogWriter(own.run_log, controller) if own.run_log else None
         self._link = Link(node, topics, self._names, faults, self._on_sample)
@@ -51,10 +56,10 @@ class ControlLoop:
         self._last: Command | None = None
         self._state_time, self._longest_solve = math.nan, 0.0
 
-    def retune(self, controller: Any, groups: list[Any], new_setpoint: bool) -> None:
+    def retune(self, controller: Controller, config: ControllerConfig, new_setpoint: bool) -> None:
         """Go on with another controller and other parameters. May run on any thread. Raises SettingError."""
-        own, _, safety, _ = groups
-        tuning = Tuning.of(controller, own, safety, self._node.simulated)
+        own, safety = config.own, config.safety
+        tuning = Tuning.of(controller, config, self._node.simulated)
         if new_setpoint:
             references = References(self._names[0], self._signals, self._frame, own)
             self.supervisor.references = self._references.references = references
@@ -82,12 +87,12 @@ class ControlLoop:
 
     def _note(self, command: Command, latency: float = math.nan) -> None:
         self._last = command
-        self._write("command", command, self.supervisor.tuning.controller, latency)
+        self._write(lambda log: log.command(self._node.now(), command, self.supervisor.tuning.controller, latency))
 
-    def _write(self, kind: str, *parts: Any) -> None:
+    def _write(self, entry: Callable[[RunLogWriter], None]) -> None:
         try:
             if self._log:
-                getattr(self._log, kind)(self._node.now(), *parts)
+                entry(self._log)
         except OSError as error:
             self._log = None
             self._diagnostics.faults.report("log_failed", f"The run log ends here: {error.strerror}.")
@@ -106,8 +111,8 @@ class ControlLoop:
 
     def report(self) -> None:
         """Log new faults, and publish the diagnostics."""
-        for fault in self._diagnostics.log_new():
-            self._write("fault", *fault)
+        for code, sentence in self._diagnostics.log_new():
+            self._write(partial(RunLogWriter.fault, time=self._node.now(), code=code, sentence=sentence))
         supervisor, controller = self.supervisor, self.supervisor.tuning.controller
         last = self._last or Command(np.full(len(self._names[1]), np.nan), "waiting")
         unknown = np.full(len(self._names[0]), np.nan)

@@ -4,13 +4,15 @@ import gc
 import json
 import os
 import traceback
-from typing import Any
 
 import numpy as np
-from rclpy.lifecycle import LifecycleNodeMixin, TransitionCallbackReturn
+from rclpy.lifecycle import LifecycleNodeMixin, LifecycleState, TransitionCallbackReturn
 
 from kb_deepc.config.dataset_source import load_dataset
-from kb_deepc.config.parameters import parse_parameters
+from kb_deepc.config.nodes import (
+    ControllerConfig,
+    Values,
+)
 from kb_deepc.control.compiler import load_solver
 from kb_deepc.control.controller import TUNABLE, make_controller
 from kb_deepc.errors import KbDeepcError, SettingError
@@ -31,7 +33,7 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
     def __init__(self, options: Options, stop: Stop) -> None:
         BaseNode.__init__(self, "deepc_controller", stop)
         LifecycleNodeMixin.__init__(self)
-        own = self.take_parameters(options)[0]
+        own = self.take_parameters(options, ControllerConfig).own
         self._diagnostics = Diagnostics(self)
         self._loop: ControlLoop | None = None
         self._workers = Worker(), Worker()  # one for solves, one for references and new parameters
@@ -55,7 +57,7 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
             self._diagnostics.publish({"status": "unconfigured"})
 
     def _start(self) -> None:
-        own = parse_parameters(self.kind, self.values)[0]
+        own = ControllerConfig.parse(self.values).own
         if own.wait_for_dataset and own.dataset and not os.path.exists(os.path.expanduser(own.dataset)):
             if not self._waited:
                 self._waited = True
@@ -69,18 +71,18 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
         self._fatal = False
         self.trigger_activate()
 
-    def on_configure(self, state: Any) -> TransitionCallbackReturn:
+    def on_configure(self, state: LifecycleState) -> TransitionCallbackReturn:
         """Load the data, learn the controller and log its settings."""
-        own, topics, _, settings = groups = parse_parameters(self.kind, self.values)
+        config = ControllerConfig.parse(self.values)
         self._starting = False
         log = self.get_logger()
         try:
             with self.stop.at_once():
-                data = load_dataset(own, topics, log.info)
+                data = load_dataset(config, log.info)
                 log.info(f"Learning from {data}. The first time on a machine, this also compiles the solver.")
                 load_solver()
-                controller = make_controller(data, **settings.plain())
-            self._loop = ControlLoop(self, data, controller, groups, self._diagnostics, self._workers)
+                controller = make_controller(data, **config.settings.plain())
+            self._loop = ControlLoop(self, data, controller, config, self._diagnostics, self._workers)
         except Exception as error:  # rclpy would swallow it
             self._failure = error
             if not self._fatal:
@@ -98,19 +100,19 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
         gc.freeze()
         return _SUCCESS
 
-    def on_activate(self, state: Any) -> TransitionCallbackReturn:
+    def on_activate(self, state: LifecycleState) -> TransitionCallbackReturn:
         """Begin to answer states, as soon as nobody else commands the plant."""
         assert self._loop
         self._loop.active = True
         return _SUCCESS
 
-    def on_deactivate(self, state: Any) -> TransitionCallbackReturn:
+    def on_deactivate(self, state: LifecycleState) -> TransitionCallbackReturn:
         """Send the safe input, and then nothing."""
         assert self._loop
         self._loop.deactivate("deactivated", "Deactivated.")
         return _SUCCESS
 
-    def on_cleanup(self, state: Any) -> TransitionCallbackReturn:
+    def on_cleanup(self, state: LifecycleState) -> TransitionCallbackReturn:
         """Drop the controller. Every parameter can be changed now."""
         loop, self._loop = self._loop, None
         if loop:
@@ -118,15 +120,16 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
         gc.unfreeze()
         return _SUCCESS
 
-    def on_shutdown(self, state: Any) -> TransitionCallbackReturn:
+    def on_shutdown(self, state: LifecycleState) -> TransitionCallbackReturn:
         """Send the safe input, and drop the controller for good."""
         self._starting = False
         return self.on_cleanup(state)
 
     on_error = on_cleanup
 
-    def change(self, changes: dict[str, Any], groups: list[Any]) -> None:
+    def change(self, changes: Values) -> None:
         """Retune. This runs on a worker, while the controller in force goes on answering."""
+        config = ControllerConfig.parse(self.values | changes)
         if self._loop is None:
             return
         for name in changes:
@@ -138,7 +141,7 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
         controller = self._loop.supervisor.tuning.controller
         if tuned := {name: value for name, value in changes.items() if name in TUNABLE}:
             controller = controller.retuned(**tuned)
-        self._loop.retune(controller, groups, new_setpoint=any(name in SETPOINT for name in changes))
+        self._loop.retune(controller, config, new_setpoint=any(name in SETPOINT for name in changes))
 
     def finish(self, error: Exception | None) -> None:
         """Make the safe input the last thing sent, and say why."""

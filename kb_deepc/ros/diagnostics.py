@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
@@ -28,7 +27,7 @@ class Diagnostics:
                 self._node.get_logger().warning(f"{code}: {sentence}")
         return new
 
-    def publish(self, values: Mapping[str, Any]) -> None:
+    def publish(self, values: Mapping[str, object]) -> None:
         """Publish the faults that are present, and `values`. Lists are written as JSON."""
         active = self.faults.active()
         status = DiagnosticStatus(name=self._node.full_name, hardware_id="kb_deepc")
@@ -46,7 +45,7 @@ class Diagnostics:
         flush(self._publisher, 0.5)
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, np.ndarray | list):
         return json.dumps(value.tolist() if isinstance(value, np.ndarray) else value)
     return f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -4,14 +4,19 @@ import os
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
+from launch.action import Action
 from launch.actions import DeclareLaunchArgument, ExecuteProcess, LogInfo, OpaqueFunction, Shutdown
+from launch.events.process import ProcessExited
+from launch.launch_context import LaunchContext
 from launch.launch_description import LaunchDescription
 from launch.logging import get_logger
 from launch_ros.actions import Node
 
 from kb_deepc.config.launch_arguments import ARGUMENTS, ROBOT_ARGUMENTS, SIMULATED_ARGUMENTS, is_true
+from kb_deepc.config.nodes import (
+    ControllerConfig,
+)
 from kb_deepc.errors import SettingError
 from kb_deepc.files import unused
 from kb_deepc.simulation.scenario import COLLECTOR, CONTROLLER, Scenario, find_config
@@ -37,7 +42,7 @@ def robot(node: str) -> LaunchDescription:
             raise SettingError("Give config:=FILE. Start from config/template.yaml in the package's share folder.")
         config, namespace = Path(given.pop("config")).expanduser().absolute(), given.pop("namespace", "")
         scenario = Scenario(config, (node,), given, namespace=namespace)
-        if node == CONTROLLER and not scenario.parameters(node)[0].run_log:
+        if node == CONTROLLER and not scenario.parameters(ControllerConfig).own.run_log:
             return Scenario(config, (node,), given, {node: {"run_log": str(folder / "run.jsonl")}}, namespace)
         return scenario
 
@@ -45,7 +50,7 @@ def robot(node: str) -> LaunchDescription:
 
 
 def _description(name: str, names: tuple[str, ...], make: _Maker) -> LaunchDescription:
-    def actions(context: Any) -> list[Any]:
+    def actions(context: LaunchContext) -> list[Action]:
         given = {key: value for key in names if (value := context.launch_configurations[key])}
         pushed = context.launch_configurations.get("ros_namespace", "").strip("/")  # by a file that includes this one
         if not given.get("namespace", "").startswith("/"):
@@ -72,7 +77,7 @@ def _description(name: str, names: tuple[str, ...], make: _Maker) -> LaunchDescr
 
 
 def _node(scenario: Scenario, node: str) -> Node:
-    def on_exit(event: Any, context: Any) -> Any:
+    def on_exit(event: ProcessExited, context: LaunchContext) -> Shutdown | None:
         hands_over = node == COLLECTOR and CONTROLLER in scenario.nodes and event.returncode == 0
         return None if hands_over or context.is_shutdown else Shutdown(reason=f"{node} has ended")
 

@@ -3,7 +3,6 @@
 import random
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from kb_deepc.arrays import Array
 from kb_deepc.config.parameters import Safety, Topics
@@ -97,7 +96,7 @@ class Link:
         self.sampler = Sampler(signals, dt, safety, self._faults, angle_indices(signals, frame), self._applied)
         self._watchdog, self._deaf_until = Watchdog(), time.monotonic() + DRAINING
 
-    def _receive(self, topic: str, message: Any, stamp: int) -> None:
+    def _receive(self, topic: str, message: object, stamp: int) -> None:
         if self.sampler is None or time.monotonic() < self._deaf_until:
             return
         if self._node.simulated and self._answer and stamp == self._answer[1]:

@@ -10,7 +10,9 @@ import sys
 import textwrap
 from collections.abc import Sequence
 
-from kb_deepc.config.parameters import declared_fields
+from kb_deepc.config.nodes import (
+    CONFIGS,
+)
 from kb_deepc.errors import KbDeepcError
 from kb_deepc.ros.stop import Stop
 
@@ -31,7 +33,7 @@ def run(name: str, arguments: Sequence[str]) -> int:
     """Run the node `name` until it is done or stopped, and return the exit code."""
     if "-h" in arguments or "--help" in arguments:
         print(f"usage: {name} --ros-args [--params-file FILE] [-p NAME:=VALUE] [-r FROM:=TO]\n\nparameters:")
-        for field in declared_fields(name).values():
+        for field in CONFIGS[name].declared().values():
             line = f"{field.name}: {field.metadata['description']}".replace("`", "")
             print(textwrap.fill(line, 100, initial_indent="  ", subsequent_indent="      "))
         return 0

@@ -7,7 +7,6 @@ import traceback
 from array import array
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import rclpy
@@ -18,12 +17,17 @@ from rclpy.duration import Duration
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.parameter import Parameter
+from rclpy.publisher import Publisher
 from rclpy.signals import SignalHandlerOptions
+from rclpy.timer import Timer
 from threadpoolctl import threadpool_limits
 
 from kb_deepc.config.launch_arguments import is_true
+from kb_deepc.config.nodes import (
+    Config,
+    Values,
+)
 from kb_deepc.config.parameter_files import option_values, split_arguments
-from kb_deepc.config.parameters import declared_fields, parse_parameters
 from kb_deepc.errors import KbDeepcError, SettingError, brief
 from kb_deepc.ros.stop import Stop
 
@@ -43,28 +47,28 @@ class BaseNode(Node):
         self.group = MutuallyExclusiveCallbackGroup()
         self.exit_code: int | None = None
         self.simulated = False
-        self.values: dict[str, Any] = {}
+        self.values: Values = {}
 
-    def take_parameters(self, options: Options) -> list[Any]:
-        """Check and declare the parameters, and return them as `parse_parameters` does. Raises SettingError."""
+    def take_parameters(self, options: Options, kind: type[Config]) -> Config:
+        """Check, declare and return the parameters. Raises SettingError."""
         self.values = option_values(options, self.kind, self.full_name)
         self.values.pop("start_type_description_service", None)
         self.simulated = is_true("use_sim_time", self.values.pop("use_sim_time", False))
-        groups = parse_parameters(self.kind, self.values)
+        config = kind.parse(self.values)
         self.set_parameters([Parameter("use_sim_time", value=self.simulated)])
-        for name, field in declared_fields(self.kind).items():
-            value = next(getattr(group, name) for group in groups if name in group.names())
+        values = config.values()
+        for name, field in kind.declared().items():
             descriptor = ParameterDescriptor(description=field.metadata["description"], dynamic_typing=True)
-            self.declare_parameter(name, _as_parameter(value), descriptor)
+            self.declare_parameter(name, _as_parameter(values[name]), descriptor)
         self.add_on_set_parameters_callback(self._on_set_parameters)
-        return groups
+        return config
 
     def _on_set_parameters(self, parameters: list[Parameter]) -> SetParametersResult:
         changes = {new.name: list(new.value) if isinstance(new.value, array) else new.value for new in parameters}
         try:
             if changes.pop("use_sim_time", self.simulated) != self.simulated:
                 raise SettingError("use_sim_time cannot change while running. Restart with it.")
-            self.change(changes, parse_parameters(self.kind, self.values | changes))
+            self.change(changes)
         except Exception as error:  # whatever went wrong, the parameters in force are still good
             self.get_logger().warning(f"Refused a change of parameters: {error}")
             return SetParametersResult(successful=False, reason=str(error))
@@ -72,8 +76,8 @@ class BaseNode(Node):
         self.get_logger().info(f"Changed {', '.join(f'{name} to {brief(value)}' for name, value in changes.items())}.")
         return SetParametersResult(successful=True)
 
-    def change(self, changes: dict[str, Any], groups: list[Any]) -> None:
-        """Put `changes` into force, or raise KbDeepcError. `groups` are all the parameters after them."""
+    def change(self, changes: Values) -> None:
+        """Put `changes` into force, or raise KbDeepcError."""
         if changes:
             raise SettingError(f"{next(iter(changes))} cannot change while running. Restart with it.")
 
@@ -81,7 +85,7 @@ class BaseNode(Node):
         """The node's time in seconds. It follows `use_sim_time`."""
         return self.get_clock().now().nanoseconds / 1e9
 
-    def every(self, seconds: float, callback: Callable[[], None]) -> Any:
+    def every(self, seconds: float, callback: Callable[[], None]) -> Timer:
         """Return a timer on the steady clock, which goes on when simulated time stands still."""
         return self.create_timer(seconds, callback, self.group, Clock(clock_type=ClockType.STEADY_TIME))
 
@@ -89,13 +93,13 @@ class BaseNode(Node):
         """Called once at the end, while ROS still works, with the exception that ended the loop, if any."""
 
 
-def flush(publisher: Any, seconds: float) -> None:
+def flush(publisher: Publisher, seconds: float) -> None:
     """Wait, for `seconds` at most, until reliable subscribers have all that was published."""
     with suppress(Exception):  # not every middleware can tell
         publisher.wait_for_all_acked(Duration(seconds=seconds))
 
 
-def _as_parameter(value: Any) -> Any:
+def _as_parameter(value: object) -> object:
     """ROS 2 parameters cannot hold a matrix, or an empty list of known type. Those become text."""
     if isinstance(value, np.ndarray):
         return value.tolist() if value.ndim < 2 else json.dumps(value.tolist())

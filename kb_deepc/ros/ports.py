@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from rclpy.qos import QoSProfile, ReliabilityPolicy
+from rclpy.subscription import Subscription
 
 from kb_deepc.arrays import Array
 from kb_deepc.data.signals import MissingElementError, Signal, by_topic
@@ -76,7 +77,7 @@ class Inlet(_Port):
     ) -> None:
         super().__init__(node, signals, types)
         self._callback = callback
-        self._subscriptions: dict[str, Any] = {}
+        self._subscriptions: dict[str, Subscription] = {}
         self._heard = dict.fromkeys(self._topics, time.monotonic() + 2.0)  # discovery takes a moment
         self.frame = ""  # of the first topic's messages
         self.connect()

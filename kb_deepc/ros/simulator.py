@@ -1,12 +1,15 @@
 """The node `plant_simulator`."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 from rosgraph_msgs.msg import Clock
 from std_srvs.srv import Trigger
 
+from kb_deepc.config.nodes import (
+    SimulatorConfig,
+    Values,
+)
 from kb_deepc.data.signals import MissingElementError, Signal, by_topic
 from kb_deepc.errors import SettingError
 from kb_deepc.ros.messages import JOINT_STATE, as_time
@@ -24,7 +27,8 @@ class PlantSimulator(BaseNode):
 
     def __init__(self, options: Options, stop: Stop) -> None:
         super().__init__("plant_simulator", stop)
-        parameters, topics = self.take_parameters(options)
+        config = self.take_parameters(options, SimulatorConfig)
+        parameters, topics = config.own, config.topics
         self._lockstep, self._simulation = parameters.lockstep, Simulation(parameters)
         plant, dt = self._simulation.plant, self._simulation.dt
         states, inputs = topics.state_signals(list(plant.state_names)), topics.input_signals(list(plant.input_names))
@@ -53,13 +57,13 @@ class PlantSimulator(BaseNode):
         pace = "in lockstep" if self._lockstep else f"at {1 / dt:g} Hz"
         self.get_logger().info(f"Simulating {plant.name} {pace}, from {self._measured.tolist()}.")
 
-    def change(self, changes: dict[str, Any], groups: list[Any]) -> None:
+    def change(self, changes: Values) -> None:
         """Take a new `disturbance`."""
         if changes.keys() - {"disturbance"}:
             raise SettingError("Only disturbance can change while running. Restart with the others.")
-        self._simulation.load(groups[0].disturbance)
+        self._simulation.load(SimulatorConfig.parse(self.values | changes).own.disturbance)
 
-    def _on_command(self, topic: str, message: Any, stamp: int) -> None:
+    def _on_command(self, topic: str, message: object, stamp: int) -> None:
         indices = self._indices[topic]
         try:
             values = [self._commands.signals[index].read(message) for index in indices]
@@ -76,7 +80,7 @@ class PlantSimulator(BaseNode):
             self._advance()
             self._publish()
 
-    def _on_reset(self, randomize: bool, request: Any, response: Any) -> Any:
+    def _on_reset(self, randomize: bool, request: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
         self._simulation.reset(randomize)
         self._reset_at, self._fresh = self._stamp + self._period, True
         if self._lockstep:

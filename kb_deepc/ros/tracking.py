@@ -14,6 +14,7 @@ from rclpy.serialization import deserialize_message
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
 from kb_deepc.arrays import Array
+from kb_deepc.control.controller import Controller
 from kb_deepc.data.signals import Signal
 from kb_deepc.errors import DataError
 from kb_deepc.references.references import Point, References, Trajectory
@@ -119,7 +120,7 @@ class ReferenceTopics:
 class PredictionTopics:
     """Publishes each plan on `prediction`, and on `predicted_path` for a planar robot, if anyone listens."""
 
-    def __init__(self, node: BaseNode, controller: Any) -> None:
+    def __init__(self, node: BaseNode, controller: Controller) -> None:
         self._node, self._dt = node, controller.dt
         self._publishers = [node.create_publisher(JointTrajectory, "prediction", 10)]
         if controller.settings.frame == "planar":

@@ -7,15 +7,20 @@ import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
+from kb_deepc.config.nodes import (
+    CONFIGS,
+    Config,
+    ControllerConfig,
+    SimulatorConfig,
+    Values,
+)
 from kb_deepc.config.parameter_files import file_values
-from kb_deepc.config.parameters import GROUPS, declared_fields, parse_parameters
 from kb_deepc.data.signals import by_topic
 from kb_deepc.errors import SettingError, brief, suggest
 from kb_deepc.files import set_aside
 
-SIMULATOR, COLLECTOR, CONTROLLER = GROUPS
+SIMULATOR, COLLECTOR, CONTROLLER = CONFIGS
 _RECORDED = ("applied", "collected", "reference", "path", "prediction", "predicted_path", "/diagnostics")
 
 
@@ -45,13 +50,13 @@ class Scenario:
 
     config: Path
     nodes: tuple[str, ...]
-    overrides: Mapping[str, Any] = field(default_factory=dict)
-    own: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    overrides: Mapping[str, object] = field(default_factory=dict)
+    own: Mapping[str, Mapping[str, object]] = field(default_factory=dict)
     namespace: str = ""
 
     @classmethod
     def simulated(
-        cls, config: Path, folder: Path, overrides: Mapping[str, Any], dataset: str = "", namespace: str = ""
+        cls, config: Path, folder: Path, overrides: Mapping[str, object], dataset: str = "", namespace: str = ""
     ) -> "Scenario":
         """Simulate, collect unless there is a `dataset`, and control. Results go to `folder`."""
         nodes = (SIMULATOR, CONTROLLER) if dataset else (SIMULATOR, COLLECTOR, CONTROLLER)
@@ -59,16 +64,16 @@ class Scenario:
         controller = {"wait_for_dataset": not dataset, "run_log": str(folder / "run.jsonl")}
         return cls(config, nodes, overrides, {CONTROLLER: controller}, namespace)
 
-    def with_overrides(self, **more: Any) -> "Scenario":
+    def with_overrides(self, **more: object) -> "Scenario":
         """Return this scenario with more overrides."""
         return replace(self, overrides={**self.overrides, **more})
 
-    def extras(self, node: str) -> dict[str, Any]:
+    def extras(self, node: str) -> Values:
         """Return what `node` gets on top of the config."""
-        known = {*declared_fields(node), "use_sim_time"} - ({"noise", "plant"} if node == SIMULATOR else set())
+        known = {*CONFIGS[node].declared(), "use_sim_time"} - ({"noise", "plant"} if node == SIMULATOR else set())
         extras = {name: value for name, value in self.overrides.items() if name in known} | {**self.own.get(node, {})}
         if node != SIMULATOR and SIMULATOR in self.nodes:
-            simulator = self.parameters(SIMULATOR)[0]
+            simulator = self.parameters(SimulatorConfig).own
             if simulator.lockstep:
                 extras["use_sim_time"] = True
             if node == CONTROLLER and extras.get("method") == "l-mpc":
@@ -82,16 +87,17 @@ class Scenario:
             options += ["-p", f"{name}:={value}"]
         return options
 
-    def parameters(self, node: str) -> list[Any]:
-        """Return what `node` will run with, as `parse_parameters` does. Raises SettingError as it would."""
-        values = file_values(self.config, node, self.absolute(node)) | self.extras(node)
-        return parse_parameters(node, {name: value for name, value in values.items() if name != "use_sim_time"})
+    def parameters(self, kind: type[Config]) -> Config:
+        """Return what the node of that `kind` will run with. Raises SettingError as it would."""
+        values = file_values(self.config, kind.node, self.absolute(kind.node)) | self.extras(kind.node)
+        return kind.parse({name: value for name, value in values.items() if name != "use_sim_time"})
 
     def prepare(self) -> None:
         """Raise SettingError if a node would refuse its parameters, and move away a dataset that is not this run's."""
-        parameters = {node: self.parameters(node)[0] for node in self.nodes}
-        if COLLECTOR in parameters and CONTROLLER in parameters:
-            set_aside(Path(parameters[CONTROLLER].dataset))
+        for node in self.nodes:
+            self.parameters(CONFIGS[node])
+        if COLLECTOR in self.nodes and CONTROLLER in self.nodes:
+            set_aside(Path(self.parameters(ControllerConfig).own.dataset))
 
     def absolute(self, name: str) -> str:
         """Return the full name of a topic or a node."""
@@ -99,7 +105,7 @@ class Scenario:
 
     def recorder(self, bag: Path) -> list[str]:
         """Return the command that records these nodes' topics into `bag`."""
-        mapping = self.parameters(self.nodes[-1])[1]
+        mapping = self.parameters(CONFIGS[self.nodes[-1]]).topics
         states, inputs = mapping.signal_names()
         topics = [*by_topic(mapping.state_signals(states or ["x"])), *by_topic(mapping.input_signals(inputs or ["u"]))]
         names = list(dict.fromkeys(map(self.absolute, [*topics, *_RECORDED])))

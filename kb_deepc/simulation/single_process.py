@@ -3,15 +3,21 @@
 import dataclasses
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from kb_deepc.arrays import Array
 from kb_deepc.collection.course import Collection
+from kb_deepc.config.nodes import (
+    CollectorConfig,
+    ControllerConfig,
+    SimulatorConfig,
+)
+from kb_deepc.control.controller import Controller
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import DataError, SettingError
 from kb_deepc.references.references import References
-from kb_deepc.simulation.scenario import COLLECTOR, CONTROLLER, SIMULATOR, Scenario
+from kb_deepc.simulation.scenario import Scenario
 from kb_deepc.simulation.simulated_plant import Simulation
 from kb_deepc.supervision.faults import Faults
 from kb_deepc.supervision.monitor import Monitor
@@ -23,15 +29,16 @@ from kb_deepc.supervision.worker import Worker
 
 def collect(scenario: Scenario) -> Dataset:
     """Return the dataset that the scenario's collector would save. Raises KbDeepcError if it would fail."""
-    simulation = Simulation(scenario.parameters(SIMULATOR)[0])
-    own, topics, safety, settings = scenario.parameters(COLLECTOR)
+    simulation = Simulation(scenario.parameters(SimulatorConfig).own)
+    config = scenario.parameters(CollectorConfig)
+    own, topics = config.own, config.topics
     if own.mode != "excite":
         raise SettingError(f"mode '{own.mode}' needs someone else's commands, which a simulation lacks. Use 'excite'.")
     plant, (states, inputs) = simulation.plant, topics.signal_names()
     names = states or list(plant.state_names), inputs or list(plant.input_names)
     topics.state_signals(list(plant.state_names))
     topics.input_signals(list(plant.input_names))
-    collection = Collection(own, safety, settings, names)
+    collection = Collection(config, names)
     collection.can_reset = own.reset_service not in ("", "none")
     while collection.outcome is None:
         state = simulation.simulator.measure()
@@ -51,17 +58,19 @@ def collect(scenario: Scenario) -> Dataset:
 
 
 def control(
-    scenario: Scenario, data: Dataset, controller: Any, steps: int, log: Path, on_step: Callable[[], object]
+    scenario: Scenario, data: Dataset, controller: Controller, steps: int, log: Path, on_step: Callable[[], object]
 ) -> RunLog:
     """Run `steps` periods, or until the plant diverges, and write `log`. The result holds the true states."""
-    simulation = Simulation(scenario.parameters(SIMULATOR)[0])
-    own, topics, safety, settings = scenario.parameters(CONTROLLER)
+    simulation = Simulation(scenario.parameters(SimulatorConfig).own)
+    config = scenario.parameters(ControllerConfig)
     plant, now = simulation.plant, 0.0
     if (data.nx, data.nu, round(data.dt, 6)) != (len(plant.state_names), len(plant.input_names), simulation.dt):
         raise DataError(f"{data} is not from the plant {plant.name}. Leave out the dataset to collect one.")
     faults = Faults(lambda: now)
-    references = References(data.state_names, topics.state_signals(data.state_names), settings.frame, own)
-    tuning = Tuning.of(controller, own, safety, simulated=True)
+    references = References(
+        data.state_names, config.topics.state_signals(data.state_names), config.settings.frame, config.own
+    )
+    tuning = Tuning.of(controller, config, simulated=True)
     supervisor = Supervisor(tuning, references, Monitor(data, controller, faults), faults, Worker())
     writer, truth = RunLogWriter(log, controller), []
     for step in range(steps):
@@ -79,6 +88,6 @@ def control(
     return dataclasses.replace(read_run_log(log), states=np.array(truth))
 
 
-def _apply(simulation: Simulation, u: Any) -> None:
-    simulation.command(list(range(len(u))), u, 0.0)
+def _apply(simulation: Simulation, u: Array) -> None:
+    simulation.command(list(range(len(u))), u.tolist(), 0.0)
     simulation.advance(0.0)

@@ -1,11 +1,11 @@
 """Warnings that the plant is not where, or not as, the data showed it."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from kb_deepc.arrays import Array
+from kb_deepc.control.controller import Controller
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.supervision.faults import Faults
 
@@ -21,7 +21,7 @@ class Monitor:
     state's usual change in one period, whichever is more.
     """
 
-    def __init__(self, data: Dataset, controller: Any, faults: Faults) -> None:
+    def __init__(self, data: Dataset, controller: Controller, faults: Faults) -> None:
         self._names, self._faults = data.state_names, faults
         states = data.states
         self._low, self._high = states.min(axis=0), states.max(axis=0)
@@ -59,7 +59,7 @@ class Monitor:
             )
 
 
-def _error_on_data(data: Dataset, controller: Any) -> Array:
+def _error_on_data(data: Dataset, controller: Controller) -> Array:
     """The RMS one-step prediction error of each state, over windows spread through the data."""
     past, horizon = controller.settings.past, controller.settings.horizon
     counts = np.array([max(0, len(u) - past - horizon + 1) for _, u in data.episodes])

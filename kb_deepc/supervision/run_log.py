@@ -19,6 +19,7 @@ from kb_deepc.errors import DataError, KbDeepcError
 from kb_deepc.files import set_aside
 
 if TYPE_CHECKING:  # reading a log should not load the solvers
+    from kb_deepc.control.controller import Controller
     from kb_deepc.supervision.supervisor import Command
 
 FORMAT_VERSION = 1
@@ -49,7 +50,7 @@ class RunLog:
 class RunLogWriter:
     """Appends to a new log. A file of that name is kept under a numbered one. Writing raises OSError."""
 
-    def __init__(self, path: str | os.PathLike[str], controller: Any) -> None:
+    def __init__(self, path: str | os.PathLike[str], controller: "Controller") -> None:
         target = Path(path).expanduser()
         set_aside(target)
         try:
@@ -57,13 +58,13 @@ class RunLogWriter:
             self._file = open(target, "wb", buffering=0)  # noqa: SIM115
         except OSError as error:
             raise KbDeepcError(f"Cannot write {target}: {error.strerror}. Name another run_log.") from None
-        self._controller = None
+        self._controller: Controller | None = None
         names = {"state_names": list(controller.state_names), "input_names": list(controller.input_names)}
         self._write(
             {_VERSION_KEY: FORMAT_VERSION, "dt": controller.dt, **names, "settings": controller.settings.plain()}
         )
 
-    def command(self, time: float, command: "Command", controller: Any, latency: float = math.nan) -> None:
+    def command(self, time: float, command: "Command", controller: "Controller", latency: float = math.nan) -> None:
         """Add a command, and before it the bounds of `controller` if that is a new one."""
         if controller is not self._controller:
             self._controller = controller

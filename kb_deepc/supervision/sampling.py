@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -64,7 +63,7 @@ class Sampler:
         self._pending: Reading | None = None
         self._grid: float | None = None  # the time that the last sample stands for
 
-    def offer(self, topic: str, message: Any, stamp: int, now: float) -> Sample | None:
+    def offer(self, topic: str, message: object, stamp: int, now: float) -> Sample | None:
         """Take a message, and return a sample if it completes one. Raises DataError if its type lacks a signal."""
         timeout = self.safety.timeout(self.dt) if self.dt else math.inf
         if now < self._now - timeout:  # the clock was set back

@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from kb_deepc.data.signals import MissingElementError, Signal
 
@@ -36,7 +36,7 @@ class Stream:
         self._on_our_clock = False
         self._disorder = 0, 0.0  # how many refused stamps have followed one another in order, and the last of them
 
-    def take(self, message: Any, stamp: int, now: float, timeout: float) -> None:
+    def take(self, message: object, stamp: int, now: float, timeout: float) -> None:
         """Add a message to `readings`. Raises UnusableError, or DataError if its type lacks a signal."""
         try:
             values = [signal.read(message) for signal in self.signals]

@@ -5,13 +5,15 @@ import time
 from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from kb_deepc.arrays import Array
-from kb_deepc.config.parameters import ControllerParameters, Safety
-from kb_deepc.control.controller import TUNABLE
+from kb_deepc.config.nodes import (
+    ControllerConfig,
+)
+from kb_deepc.control.controller import TUNABLE, Controller, Plan
 from kb_deepc.references.references import References
 from kb_deepc.supervision.faults import Faults
 from kb_deepc.supervision.monitor import Monitor
@@ -33,22 +35,23 @@ class Command:
     status: str
     state: Array | None = None
     reference: Array | None = None
-    plan: Any = None
+    plan: Plan | None = None
     solve_time: float = math.nan
 
 
 class Tuning(NamedTuple):
     """All that can change while the node runs. It is replaced whole, so another thread can prepare it."""
 
-    controller: Any
+    controller: Controller
     safe: Array
     state_timeout: float
     solve_timeout: float
     fallback_time: float
 
     @classmethod
-    def of(cls, controller: Any, parameters: ControllerParameters, safety: Safety, simulated: bool) -> "Tuning":
+    def of(cls, controller: Controller, config: ControllerConfig, simulated: bool) -> "Tuning":
         """Resolve each `auto`. Raises SettingError if the parameters do not suit the controller."""
+        parameters, safety = config.own, config.safety
         timeout, solve, fallback = safety.timeout(controller.dt), parameters.solve_timeout, parameters.fallback_time
         if solve == "auto":
             solve = SIMULATED_SOLVE_TIMEOUT if simulated else 0.8 * controller.dt
@@ -65,14 +68,14 @@ class Supervisor:
         self.tuning, self.references, self.monitor = tuning, references, monitor
         self._faults, self._worker = faults, worker
         self._controller = tuning.controller  # the one that holds the history
-        self._solving: Future[Any] | None = None
+        self._solving: Future[Plan] | None = None
         self._solve_time = 0.0
         self.steps = self.overruns = 0
         self.restart()
 
     def restart(self) -> None:
         """Forget the history and the last plan."""
-        self._plan: Any = None
+        self._plan: Plan | None = None
         self._plan_age = 0  # periods
         self._solved: Array | None = None  # the last state that the controller saw, unless it must start afresh
         self._unseen = 0  # periods since then
@@ -108,7 +111,7 @@ class Supervisor:
         self.restart()
         return Command(self._held, "safe")
 
-    def _solve_in_time(self, tuning: Tuning, state: Array, reference: Array) -> Any:
+    def _solve_in_time(self, tuning: Tuning, state: Array, reference: Array) -> Plan | None:
         """Return a usable plan, or report why there is none."""
         if self._solving is None or self._solving.done():
             earlier = self._solved if self._unseen <= MOST_BRIDGED else None
@@ -127,7 +130,7 @@ class Supervisor:
         )
         return None
 
-    def _usable(self, solving: Future[Any]) -> Any:
+    def _usable(self, solving: Future[Plan]) -> Plan | None:
         if (error := solving.exception()) is not None:
             self._faults.report("internal_error", f"The solve raised an exception, {error!r}: sending safe_input.")
             self._plan = self._solved = None
@@ -141,8 +144,14 @@ class Supervisor:
         return plan
 
     def _solve(
-        self, controller: Any, earlier: Array | None, missed: int, state: Array, reference: Array, held: Array | None
-    ) -> Any:
+        self,
+        controller: Controller,
+        earlier: Array | None,
+        missed: int,
+        state: Array,
+        reference: Array,
+        held: Array | None,
+    ) -> Plan:
         """On the worker: step through the `missed` states since `earlier`, which keeps the history evenly spaced."""
         if controller is not self._controller:
             controller.resume(self._controller)

@@ -4,26 +4,31 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from queue import SimpleQueue
-from typing import Any
+from typing import TypeVar
+
+_T = TypeVar("_T")
 
 
 class Worker:
     """Runs jobs in order. Unlike a ThreadPoolExecutor, a job that hangs does not keep the process from ending."""
 
     def __init__(self) -> None:
-        self._jobs: SimpleQueue[tuple[Future[Any], Callable[[], Any]]] = SimpleQueue()
+        self._jobs: SimpleQueue[Callable[[], None]] = SimpleQueue()
         threading.Thread(target=self._work, daemon=True).start()
 
-    def submit(self, job: Callable[[], Any]) -> Future[Any]:
+    def submit(self, job: Callable[[], _T]) -> Future[_T]:
         """Queue `job`, and return the future of its result."""
-        future: Future[Any] = Future()
-        self._jobs.put((future, job))
-        return future
+        future: Future[_T] = Future()
 
-    def _work(self) -> None:
-        while True:
-            future, job = self._jobs.get()
+        def run() -> None:
             try:
                 future.set_result(job())
             except Exception as error:
                 future.set_exception(error)
+
+        self._jobs.put(run)
+        return future
+
+    def _work(self) -> None:
+        while True:
+            self._jobs.get()()

@@ -8,7 +8,10 @@ from kb_deepc import SettingError
 from kb_deepc.collection.course import Collection, round_period
 from kb_deepc.collection.pairing import Episodes, Lateness, Overheard
 from kb_deepc.collection.stimulus import stimulus
-from kb_deepc.config.parameters import SimulatorParameters, parse_parameters
+from kb_deepc.config.nodes import (
+    CollectorConfig,
+)
+from kb_deepc.config.parameters import SimulatorParameters
 from kb_deepc.data.signals import Signal
 from kb_deepc.plants import get_plant
 from kb_deepc.simulation.simulated_plant import Simulation
@@ -16,8 +19,8 @@ from kb_deepc.supervision.sampling import Sample
 
 
 def collection_for(nx, nu, **values):
-    own, _, safety, settings = parse_parameters("data_collector", {"u_min": -1, "u_max": 1, "horizon": 4, **values})
-    return Collection(own, safety, settings, ([f"x{i}" for i in range(nx)], [f"u{i}" for i in range(nu)]))
+    config = CollectorConfig.parse({"u_min": -1, "u_max": 1, "horizon": 4, **values})
+    return Collection(config, ([f"x{i}" for i in range(nx)], [f"u{i}" for i in range(nu)]))
 
 
 def run(collection, step, x):

@@ -4,8 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kb_deepc import SettingError
+from kb_deepc.config.nodes import (
+    CONFIGS,
+    ControllerConfig,
+)
 from kb_deepc.config.parameter_files import file_values, matches, option_values, read_sections, split_arguments
-from kb_deepc.config.parameters import GROUPS, parse_parameters
 from kb_deepc.simulation.scenario import Scenario, config_folder
 
 NODE = "deepc_controller"
@@ -28,7 +31,7 @@ def section(name, **values):
 def test_integers_exponents_mixed_lists_and_matrices_are_read(write, encoding):
     lines = ["r: 1e-3", "u_max: [1, 0.5]", "lambda_z: 3", "q: [[1, 0], [0, 2]]"]
     text = "\r\n    ".join([f"{NODE}:\r\n  ros__parameters:", *lines])
-    settings = parse_parameters(NODE, file_values(write(text, encoding), NODE))[3]
+    settings = ControllerConfig.parse(file_values(write(text, encoding), NODE)).settings
     assert (settings.r, settings.lambda_z) == (1e-3, 3.0)
     assert (settings.u_max.tolist(), settings.q.tolist()) == ([1, 0.5], [[1, 0], [0, 2]])
 
@@ -88,7 +91,7 @@ def test_other_nodes_sections_and_shared_parameters_are_passed_over(write):
 )
 def test_a_bad_file_gets_a_clear_message(write, text, message):
     with pytest.raises(SettingError, match=message):
-        parse_parameters(NODE, file_values(write(text), NODE))
+        ControllerConfig.parse(file_values(write(text), NODE))
 
 
 @given(
@@ -116,7 +119,7 @@ def test_later_options_win_and_the_rest_goes_to_rcl(write):
 
 @pytest.mark.parametrize("path", sorted(config_folder().glob("*.yaml")), ids=lambda path: path.stem)
 def test_the_shipped_configs_load_in_any_namespace(path):
-    nodes = tuple(GROUPS)[path.stem == "template" :]
+    nodes = tuple(CONFIGS)[path.stem == "template" :]
     scenario = Scenario(path, nodes, namespace="a/b")
-    assert len({scenario.parameters(node)[1].states for node in nodes}) == 1
-    assert scenario.parameters(NODE)[3].method == "auto"
+    assert len({scenario.parameters(CONFIGS[node]).topics.states for node in nodes}) == 1
+    assert scenario.parameters(ControllerConfig).settings.method == "auto"

@@ -8,6 +8,9 @@ from sensor_msgs.msg import JointState
 from std_srvs.srv import Trigger
 
 from kb_deepc import Dataset, make_controller
+from kb_deepc.config.nodes import (
+    ControllerConfig,
+)
 from kb_deepc.data.importing import import_recordings
 from kb_deepc.experiments.loop import close_loop
 from kb_deepc.plants import Simulator, get_plant
@@ -33,7 +36,7 @@ def run_nodes(bench, scenario):
     assert is_run_log(bench.folder / "run.jsonl")
     data = Dataset.load(bench.folder / "dataset.npz")
     assert_same(data, single_process.collect(scenario))
-    controller = make_controller(data, **scenario.parameters(CONTROLLER)[3].plain())
+    controller = make_controller(data, **scenario.parameters(ControllerConfig).settings.plain())
     expected = single_process.control(scenario, data, controller, STEPS, bench.folder / "offline.jsonl", lambda: None)
     log = read_run_log(bench.folder / "run.jsonl")
     np.testing.assert_allclose(log.inputs[:STEPS], expected.inputs, atol=1e-4)
@@ -50,7 +53,7 @@ def test_van_der_pol_equals_the_loop_in_one_process_and_its_bag_equals_its_datas
     assert np.linalg.norm(run.states[-1]) < 0.02
 
     recorder.stop()
-    topics = scenario.parameters(CONTROLLER)[1]
+    topics = scenario.parameters(ControllerConfig).topics
     imported = import_recordings(bench.folder / "bag", topics.states, topics.inputs)
     assert_same(imported, Dataset.load(bench.folder / "dataset.npz"))
     from_bag = bench.start(CONTROLLER, "--params-file", scenario.config, dataset=bench.folder / "bag", lifting="none")

@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 from kb_deepc import DataError, SettingError, make_controller
-from kb_deepc.config.parameters import ControllerParameters, Safety, Topics
+from kb_deepc.config.nodes import (
+    ControllerConfig,
+)
+from kb_deepc.config.parameters import Safety, Topics
 from kb_deepc.experiments.loop import record
 from kb_deepc.plants import get_plant
 from kb_deepc.references.references import References
@@ -28,9 +31,9 @@ def faults():
 @pytest.fixture
 def supervisor(faults):
     controller = make_controller(DATA, method="kl-deepc", lifting=["poly:3"], u_min=-1, u_max=1)
-    own = ControllerParameters(fallback_time=0.06)
-    references = References(DATA.state_names, Topics().state_signals(DATA.state_names), "world", own)
-    tuning = Tuning.of(controller, own, Safety(safe_input=0.125), simulated=True)
+    config = ControllerConfig.parse({"fallback_time": 0.06, "safe_input": 0.125})
+    references = References(DATA.state_names, Topics().state_signals(DATA.state_names), "world", config.own)
+    tuning = Tuning.of(controller, config, simulated=True)
     return Supervisor(tuning, references, Monitor(DATA, controller, faults), faults, Worker())
 
 
