@@ -11,7 +11,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from kb_deepc.arrays import Array
-from kb_deepc.data.series import Say, Series, Take, count_of, period_of, runs
+from kb_deepc.data.series import Say, Series, Take, count_of, period_of, ranked, runs
 
 _LONGEST = 5  # samples in a row that can be one outlier
 _FEWEST = 3 * _LONGEST  # samples needed to know what is ordinary
@@ -88,7 +88,7 @@ def _state_outliers(series: Series, inputs: list[Series]) -> Array:
     local = np.maximum(ordinary, median_filter(steps, 4 * _LONGEST + 1, mode="mirror"))
     extent = np.ptp(smooth)
     wild = (away > _WILD * local) & (away > 0.01 * extent)
-    low, high = np.percentile(values, [5, 95], method="nearest")
+    low, high = ranked(values, 5), ranked(values, 95)
     if high - low > 5 * ordinary:  # a value far outside all motion, such as 9999 for "no reading", may last longer
         wild |= np.maximum(low - values, values - high) > _FAR * (high - low)
     calm = np.pad(np.abs(np.diff(np.where(wild, smooth, values))), 2)  # calm[i + 1] is the step into sample i
@@ -111,7 +111,7 @@ def _input_spikes(series: Series) -> Array:
         return known[:0]
     values = series.values[known]
     smooth = median_filter(values, 2 * _LONGEST + 1, mode="mirror")
-    low, high = np.percentile(values, [2, 98], method="nearest")
+    low, high = ranked(values, 2), ranked(values, 98)
     low, high = min(low, smooth.min()), max(high, smooth.max())
     return known[(np.maximum(low - values, values - high) > _FAR * (high - low)) & (high > low)]
 
@@ -160,7 +160,7 @@ def _caused(times: Array, values: Array, events: Array, inputs: list[Series]) ->
 def _ordinary(steps: Array, percentile: float) -> float:
     """A usual size of step. Steps of zero do not count, so that rest and quantisation do not shrink it."""
     sizes = np.abs(steps[steps != 0])
-    return float(np.percentile(sizes, percentile, method="lower")) if len(sizes) else 0.0
+    return ranked(sizes, percentile, math.floor) if len(sizes) else 0.0
 
 
 def _without(series: Series, outliers: Array, say: Say) -> Series:

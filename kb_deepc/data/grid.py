@@ -1,5 +1,6 @@
 """Puts signals of different, jittery rates onto one grid: states interpolated, inputs held."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -8,7 +9,7 @@ import numpy as np
 from kb_deepc.arrays import Array
 from kb_deepc.data.glitches import drop_outliers, find_resets, unwrap
 from kb_deepc.data.options import ImportOptions
-from kb_deepc.data.series import MAX_SAMPLES, Say, Series, Take, count_of, period_of, round_period, runs
+from kb_deepc.data.series import MAX_SAMPLES, Say, Series, Take, count_of, period_of, ranked, round_period, runs
 from kb_deepc.errors import DataError
 
 Span = tuple[float, float]  # from and to, in seconds
@@ -105,7 +106,7 @@ def _gaps(series: Series, take: Take, dt: float, options: ImportOptions, say: Sa
     steps, period = np.diff(series.times), period_of(series.times)
     if not len(steps):
         return np.zeros(0, dtype=bool)
-    bursts = min(1.5 * float(np.percentile(steps, 97, method="lower")), 10 * period) if len(steps) > 100 else 0.0
+    bursts = min(1.5 * ranked(steps, 97, math.floor), 10 * period) if len(steps) > 100 else 0.0
     gaps = steps > (options.max_gap or max(1.5 * dt, 1.5 * period if take.regular else max(3.5 * period, bursts)))
     if gaps.any():
         say(

@@ -1,5 +1,6 @@
 """Samples of one signal in time: what every reader produces, and the grid consumes."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -62,6 +63,12 @@ def round_period(period: float, tolerance: float) -> float:
     return period
 
 
+def ranked(values: Array, percent: float, rounding: Callable[[float], int] = round) -> float:
+    """The one of `values` at that percentile. `rounding` chooses between two neighbours."""
+    rank = rounding((len(values) - 1) * (percent / 100))
+    return float(np.partition(values, rank)[rank])
+
+
 def jumps_back(times: Array) -> Array:
     """Indices at which the clock was set back. Samples that merely came out of order are not among them."""
     steps = np.diff(times)
@@ -69,7 +76,7 @@ def jumps_back(times: Array) -> Array:
     if len(back) > 0.3 * len(times) + 1 or not (steps > 0).any():  # in no order at all
         return back[:0]
     deviation = np.abs(steps - np.median(steps))
-    jitter = float(np.percentile(deviation, 75, method="higher"))
+    jitter = ranked(deviation, 75, math.ceil)
     period = float(steps[deviation <= 6 * jitter].mean())  # a mean, since jitter skews the median
     period = period if period > 0 else float(np.median(steps[steps > 0]))
     drift = times - period * np.arange(len(times))  # level across a swap, lower for good after a jump

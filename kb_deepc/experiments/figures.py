@@ -98,7 +98,8 @@ def _states(results: Results, case: Case) -> dict[str, Array]:
 
 def _png(figure: Figure) -> bytes:
     handles, labels = figure.axes[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False, handlelength=2.8)
+    figure.legend(handles, labels, loc="lower center", ncol=len(labels), frameon=False, handlelength=2.8)
+    figure.supxlabel(" ", fontsize=18)  # keeps room for the legend: the layout does so itself only from Matplotlib 3.7
     picture = BytesIO()
     figure.savefig(picture, format="png", dpi=100, metadata={"Software": None})
     return picture.getvalue()
