@@ -39,9 +39,10 @@ def test_any_finite_state_gets_a_bounded_input_and_poisons_nothing(controller, v
     expected = [controller.step([0.3, 0.3]) for _ in range(5)][-1]
     plan = controller.step(values[:2], values[2:])
     assert np.isfinite(plan.inputs).all() and np.abs(plan.inputs).max() <= 1
-    after = [controller.step([0.3, 0.3]) for _ in range(6)][-1]
+    steps = 40 if controller.settings.offset_free else 6  # a small glitch enters the disturbance, and then decays
+    after = [controller.step([0.3, 0.3]) for _ in range(steps)][-1]
     assert after.status == expected.status == "optimal"
-    assert after.u == pytest.approx(expected.u, abs=0.2 if controller.settings.offset_free else 1e-3)
+    assert after.u == pytest.approx(expected.u, abs=1e-3)
 
 
 def test_a_failed_solve_gives_the_rest_of_the_last_plan(recorded):
