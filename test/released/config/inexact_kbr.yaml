@@ -1,0 +1,27 @@
+# The paper's inexactly bilinear system, steered to the origin.
+/**:
+  ros__parameters:
+    states: ["state:position[x1]", "state:position[x2]"]
+    inputs: ["command:effort[u1]", "command:effort[u2]"]
+    dt: 0.02
+    u_min: -2.0
+    u_max: 2.0
+    horizon: 12
+
+/**/plant_simulator:
+  ros__parameters:
+    plant: inexact_kbr
+    start: [1.0, -1.0]
+    wait_for_command: true
+
+/**/data_collector:
+  ros__parameters:
+    samples: 1200
+    episode_steps: 30
+    reset_service: randomize
+    home_service: reset
+
+/**/deepc_controller:
+  ros__parameters:
+    q: 1.0
+    r: 0.01
