@@ -5,6 +5,7 @@ import importlib
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO, TypeVar, cast
 
@@ -39,17 +40,17 @@ _SOURCES = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*/*
 _STAMP = hashlib.sha256(b"".join(source for source in _SOURCES if b"\n@compiled\n" in source)).hexdigest()[:8]
 
 # Reordered sums let loops vectorise. NaN and infinity keep their meaning, which the solver relies on.
-_FASTMATH = {"reassoc", "contract"}
+_njit = partial(numba.njit, fastmath={"reassoc", "contract"}, error_model="numpy", no_cfunc_wrapper=True, nogil=True)
 _DIGEST_SIZE = hashlib.sha256().digest_size
 
 
 def compiled(function: _F) -> _F:
     """Compile `function` at its first call. Use plain loops: array expressions compile slowly."""
     function.__qualname__ += f"_{_STAMP}"
-    dispatcher = numba.njit(fastmath=_FASTMATH, error_model="numpy", no_cfunc_wrapper=True, nogil=True)(function)
+    dispatcher = _njit(function)
     if isinstance(dispatcher, Dispatcher):  # it is not under NUMBA_DISABLE_JIT
         with suppress(RuntimeError):  # no folder to cache in, as on a read-only system
-            dispatcher._cache = _CheckedCache(function)
+            vars(dispatcher)["_cache"] = _CheckedCache(function)  # what cache=True does, with Numba's own class
     return cast(_F, dispatcher)
 
 
