@@ -2,23 +2,40 @@ PYTHON ?= python3
 VENV ?= .venv
 PLANT ?= vdp
 BIN = $(VENV)/bin
-INSTALL = $(BIN)/python -m pip install --disable-pip-version-check --quiet --editable
+INSTALL = $(BIN)/python -m pip install --disable-pip-version-check --quiet $(KEEP) --editable
 
-# With a ROS 2 installation sourced, use it. Otherwise take rclpy from PyPI, where it has wheels.
+# With a ROS 2 installation sourced, use it, and the NumPy and SciPy that it was built for.
+# Otherwise take rclpy from PyPI, where it has wheels.
 ifdef ROS_DISTRO
 VENV_OPTIONS = --system-site-packages
+KEEP = $(foreach name,numpy scipy,$(shell $(PYTHON) -c "import $(name) as m; print('$(name)==' + m.__version__)" 2>/dev/null))
 INSTALL_ROS = true
 else
 INSTALL_ROS = $(INSTALL) ".[ros]" || echo "No ROS 2 wheels could be installed here. Going on without them."
 endif
 
-.PHONY: demo test lint
+UBUNTU = 22.04 24.04
+PYTHON_22.04 = 3.10
+PYTHON_24.04 = 3.12
+QUICK ?= --ignore test/ros -m "not slow"
+# A sourced ROS 2 stays out. Bytecode is written only for the modules that the tests import, which saves a minute.
+CLEAN = env -u PYTHONPATH -u PYTHONDONTWRITEBYTECODE
+INSTALL_PINNED = $(CLEAN) $(@D)/bin/python -m pip install --disable-pip-version-check --quiet --no-compile
+
+.PHONY: demo test lint test-ubuntu $(UBUNTU:%=test-%)
 
 demo: $(VENV)/$(if $(filter arm,$(PLANT)),.development,.installed)
 	$(BIN)/kb-deepc demo $(PLANT)
 
 test: $(VENV)/.development
 	$(BIN)/python -m pytest $(PYTEST_OPTIONS)
+
+# The quick tests on each Ubuntu release's library versions, side by side.
+test-ubuntu: $(UBUNTU:%=.venv-%/.installed)
+	$(MAKE) --jobs 2 --keep-going --output-sync $(UBUNTU:%=test-%)
+
+$(UBUNTU:%=test-%): test-%: .venv-%/.installed
+	$(CLEAN) .venv-$*/bin/python -m pytest -p no:cacheprovider $(QUICK) $(PYTEST_OPTIONS)
 
 lint: $(VENV)/.development
 	$(BIN)/ruff check .
@@ -39,3 +56,11 @@ $(VENV)/.development: setup.py | $(BIN)/python
 	@$(INSTALL) ".[mujoco,test,lint]"
 	@$(INSTALL_ROS)
 	@touch $@ $(VENV)/.installed
+
+# PyYAML 5.4.1 has no wheel for Python 3.10, and builds only where it finds no Cython 3.
+.venv-%/.installed: .ci/ubuntu-%.txt setup.py
+	python="$$(bash .ci/find-python $(PYTHON_$*))" && "$$python" -m venv --clear $(@D)
+	$(INSTALL_PINNED) wheel==0.42.0
+	$(INSTALL_PINNED) --no-build-isolation --constraint $< pyyaml
+	$(INSTALL_PINNED) --requirement $< --editable ".[mujoco,test]"
+	@touch $@

@@ -30,3 +30,9 @@ def brief(value: object, limit: int = 60) -> str:
     """Return `value` on one line, cut to a length that suits a message."""
     text = " ".join(repr(value).split())
     return text if len(text) <= limit else text[: limit - 3] + "..."
+
+
+def unusable_library(error: ImportError) -> str:
+    """Return the message for a dependency that is missing or too old. colcon builds without checking them."""
+    library = f"The library {error.name.partition('.')[0]}" if error.name else "A library"
+    return f"{library} is missing or does not fit: {error}. Install it as the package's docs/installing.md says."

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from kb_deepc import __version__
-from kb_deepc.errors import KbDeepcError, suggest
+from kb_deepc.errors import KbDeepcError, suggest, unusable_library
 
 COMMANDS = {
     "demo": ("demo", "run the three ROS 2 nodes on a simulated plant"),
@@ -48,6 +48,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return int(command.run(parser.parse_args(words)))
     except KbDeepcError as error:
         print(f"kb-deepc: {error}", file=sys.stderr)
+        return 2
+    except ImportError as error:
+        print(f"kb-deepc: {unusable_library(error)}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130

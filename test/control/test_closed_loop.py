@@ -10,6 +10,9 @@ from kb_deepc.experiments.loop import close_loop, record
 from kb_deepc.experiments.optimum import optimum
 from kb_deepc.plants import PLANTS, Plant, Simulator
 
+pytestmark = pytest.mark.slow
+
+
 PAPER = ["vdp", "exact_kbr", "inexact_kbr"]
 
 
