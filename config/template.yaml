@@ -1,4 +1,4 @@
-# Copy this file and edit it for your robot. As it stands, it suits a small wheeled robot.
+# Copy this file and edit it for your robot. It suits a small wheeled base; template_arm.yaml suits an arm.
 #   ros2 launch kb_deepc collect.launch.py config:=robot.yaml
 #   kb-deepc check robot.npz
 #   ros2 launch kb_deepc control.launch.py config:=robot.yaml
@@ -40,4 +40,5 @@
     q: [100.0, 100.0, 1.0]  # weights and bounds can be changed with ros2 param set
     r: 0.1
     path_speed: 0.1         # along a nav_msgs/Path that carries no times
+    idle: silent            # with no goal, send nothing: a joystick or another controller can drive
     # offset_free: true     # for a constant load that the data did not show

@@ -200,14 +200,14 @@ def texts() -> Kind:
     return Kind("a list of texts", read)
 
 
-def auto_or(kind: Kind) -> Kind:
-    """The word `auto`, or a value of `kind`."""
+def auto_or(kind: Kind, word: str = "auto") -> Kind:
+    """The word `auto`, or another, or else a value of `kind`."""
 
     def read(value: Any) -> Any:
-        word = value[0] if isinstance(value, list | tuple) and len(value) == 1 else value
-        return "auto" if isinstance(word, str) and word.strip().lower() == "auto" else kind.read(value)
+        single = value[0] if isinstance(value, list | tuple) and len(value) == 1 else value
+        return word if isinstance(single, str) and single.strip().lower() == word else kind.read(value)
 
-    return Kind(f"`auto` or {kind.accepts}", read)
+    return Kind(f"`{word}` or {kind.accepts}", read)
 
 
 def per_component(name: str, value: Array, count: int, what: str) -> Array:

@@ -12,6 +12,7 @@ from kb_deepc.config.nodes import (
     ControllerConfig,
     SimulatorConfig,
 )
+from kb_deepc.config.servo_data import lesson
 from kb_deepc.control.controller import make_controller
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.declaration import number
@@ -70,11 +71,13 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _control(scenario: Scenario, data: Dataset, duration: float, log: Path) -> RunLog:
-    settings = scenario.parameters(ControllerConfig).settings
+    taught, settings, note = lesson(scenario.parameters(ControllerConfig), data)
     print("Learning the controller. The first time on a machine, this also compiles the solver.", flush=True)
-    controller = make_controller(data, **settings.plain())
+    controller = make_controller(taught, **settings.plain())
     chosen = controller.settings
     print(f"Using {chosen.method}, {chosen.formulation}, with the lifting {list(chosen.lifting)}.", *controller.notes)
+    if note:
+        print(note)
     steps = round(duration / data.dt) + 1
     with tqdm(total=steps, desc="Controlling", unit="step", leave=False, disable=None) as bar:
         return single_process.control(scenario, data, controller, steps, log, bar.update)

@@ -8,14 +8,16 @@ from kb_deepc.arrays import Array
 from kb_deepc.collection.fence import Fence
 from kb_deepc.collection.pairing import Episodes
 from kb_deepc.collection.stimulus import stimulus
+from kb_deepc.config.command_kind import Servos, find_servos
 from kb_deepc.config.nodes import (
     CollectorConfig,
 )
 from kb_deepc.config.parameters import bounds
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.declaration import per_component
-from kb_deepc.errors import SettingError
+from kb_deepc.errors import DataError, SettingError
 from kb_deepc.prediction.excitation import excitation
+from kb_deepc.supervision.holding import Hold
 from kb_deepc.supervision.sampling import Sample
 
 SETTLING = 2  # samples skipped after a reset that the plant does not mark, since they may be from before it
@@ -56,8 +58,12 @@ class Collection:
         self.can_reset = False
         self._x_bounds, self._u_bounds = bounds(settings, "x", nx), bounds(settings, "u", nu)
         self._du_max = per_component("du_max", settings.du_max, nu, "inputs")
-        self.safe = self._sent = safety.safe(*self._u_bounds)
+        self.servos = Servos([], [], np.zeros(0), []) if self._listening else find_servos(config, names)
+        self._safe, self._hold = safety.safe(*self._u_bounds, self.servos.inputs), Hold(self.servos)
         self._center, self._amplitude = self._span(nu)
+        self._pose: Array | None = None  # of the position-controlled joints, when the plant was found or reset
+        self._origin = np.zeros(nu)  # what the fence takes the position commands to be relative to
+        self._sent: Array | None = None  # the last command, unless the plant has been left to itself since
         excitation(Dataset([(np.zeros((2, nx)), np.zeros((1, nu)))], 1.0, *names), settings)  # a bad lifting fails now
         self._stimulus = stimulus(parameters.excitation, nu, parameters.hold, parameters.seed)
         self._fence: Fence | None = None
@@ -74,25 +80,45 @@ class Collection:
     def _span(self, nu: int) -> tuple[Array, Array]:
         lower, upper = self._u_bounds
         if self._listening:
-            return self.safe, np.zeros(nu)
+            return self._safe, np.zeros(nu)
         if not np.isfinite(upper - lower).all():
             raise SettingError("The collector needs finite u_min and u_max. Set them to what the plant may safely get.")
         if self._parameters.amplitude is not None:
-            return self.safe, per_component("amplitude", self._parameters.amplitude, nu, "inputs")
+            return self._safe, per_component("amplitude", self._parameters.amplitude, nu, "inputs")
+        if self.servos.inputs:
+            raise SettingError(
+                "Position commands need an amplitude: how far each joint may move from its present pose, such as 0.1."
+            )
         if self._parameters.mode == "add":
             raise SettingError("mode 'add' needs an amplitude: the size of what is added to each input.")
         return (lower + upper) / 2, (upper - lower) / 2
+
+    @property
+    def safe(self) -> Array | None:
+        """The safe input, or None if that is to hold a pose which is not known."""
+        return self._hold.filled(self._safe, *self._u_bounds)
+
+    def see(self, state: Array) -> None:
+        """Take the plant's pose. Raises DataError if that is outside its commands' bounds."""
+        slack = self._amplitude[self.servos.inputs]
+        if self._pose is None or (self._sent is None and self._hold.was_moved(state, slack)):
+            self._hold.forget()
+            if sentence := self._hold.beyond_limits(state, *self._u_bounds, slack, self._names[0]):
+                raise DataError(sentence)
+            self._pose = state[self.servos.states]
+        self._hold.see(state)
 
     def answer(self, sample: Sample, held: Array | None, base: Array | None = None) -> Action:
         """Take a sample that followed the input `held`, if that is known. `base` is the command to add to."""
         self.kept = False
         if self._resetting and not self._is_after_reset(sample):
-            return self._act(self.safe)
+            return self._act(None if self.servos.inputs else self.safe)  # servos would pull back from the reset
+        self.see(sample.state)
         previous = self.episodes.last
         held = held if sample.applied is None else sample.applied
         self.kept = self.episodes.add(sample, held)
         if self._fence and previous and self.kept and held is not None:
-            self._fence.learn(previous.state, held, sample.state)
+            self._fence.learn(previous.state, held - self._origin, sample.state)
         self._periods += 1
         crossed = "" if self._listening else self._crossing(sample.state)
         if crossed and not self.can_reset:
@@ -103,13 +129,18 @@ class Collection:
         if self.can_reset and (crossed or self._since_reset >= self._parameters.episode_steps):
             self._resetting, self._settling, self._since_reset = True, None, 0
             self.interrupt()
-            return Action(self.safe if crossed else None, reset=True)
+            action = Action(self.safe if crossed else None, reset=True)
+            self._pose = None
+            self._hold.forget()
+            return action
         self._since_reset += 1
         return self._act(self._excite(sample.state, base))
 
-    def resting(self, base: Array | None) -> Array:
-        """Return the input for a pause in the excitation: the command that it adds to, or else the safe one."""
-        return self.safe if base is None else np.clip(base, *self._u_bounds)
+    def resting(self, base: Array | None) -> Array | None:
+        """Return the input for a pause in the excitation: the command that it adds to, or else rest."""
+        if base is None:
+            return self._hold.at_rest(self._safe, *self._u_bounds)
+        return self._noted(np.clip(base, *self._u_bounds))
 
     def reset_done(self) -> None:
         """Note that the plant has confirmed the reset."""
@@ -118,7 +149,7 @@ class Collection:
     def interrupt(self) -> None:
         """Note that the plant is not getting the excitation: the episode ends."""
         self.episodes.cut()
-        self._sent = self.safe
+        self._sent = None
         if self._fence:
             self._fence.forget_motion()
 
@@ -144,7 +175,7 @@ class Collection:
         """Return what has been collected, if anything."""
         return Dataset(self.episodes.episodes, dt, *self._names) if self.episodes.samples else None
 
-    def _act(self, u: Array, test: bool = False) -> Action:
+    def _act(self, u: Array | None, test: bool = False) -> Action:
         self._sent = u
         return Action(None if self._listening else u, test=test)
 
@@ -165,13 +196,28 @@ class Collection:
                 )
         return ""
 
-    def _excite(self, state: Array, base: Array | None) -> Array:
-        center = base if self._parameters.mode == "add" else self._center
-        if center is None or self._listening:
+    def _excite(self, state: Array, base: Array | None) -> Array | None:
+        rest = self._hold.at_rest(self._safe, *self._u_bounds) if self._sent is None else self._sent
+        if self._listening or rest is None or (self._parameters.mode == "add" and base is None):
             return self.safe
+        center, joints = (self._center if base is None else base).copy(), self.servos.inputs
+        if base is None:
+            center[joints] = self._pose
+        self._origin[joints] = center[joints]
         u = np.clip(center + self._amplitude * next(self._stimulus), *self._u_bounds)
         if self._fence is None and np.isfinite(self._x_bounds).any():
-            self._fence = Fence(*self._x_bounds, *self._u_bounds, self.safe, state)
+            self._fence = self._make_fence(state)
         if self._fence:
-            u = self._fence.admit(state, u)
-        return np.clip(np.clip(u, self._sent - self._du_max, self._sent + self._du_max), *self._u_bounds)
+            u = self._origin + self._fence.admit(state, u - self._origin)
+        return self._noted(np.clip(np.clip(u, rest - self._du_max, rest + self._du_max), *self._u_bounds))
+
+    def _make_fence(self, state: Array) -> Fence:
+        """It steers position commands within their amplitude only."""
+        joints = self.servos.inputs
+        lower, upper, safe = (values.copy() for values in (*self._u_bounds, self._safe))
+        lower[joints], upper[joints], safe[joints] = -self._amplitude[joints], self._amplitude[joints], 0.0
+        return Fence(*self._x_bounds, lower, upper, safe, state)
+
+    def _noted(self, u: Array) -> Array:
+        self._hold.note(u)
+        return u

@@ -12,7 +12,7 @@ from kb_deepc.data.sources import is_recording
 from kb_deepc.errors import SettingError
 
 
-def load_dataset(config: ControllerConfig, say: Callable[[str], object]) -> Dataset:
+def load_dataset(config: ControllerConfig, say: Callable[[str], None]) -> Dataset:
     """Return the data that `dataset` names, once it is clear that it suits `topics`. Raises KbDeepcError."""
     parameters, topics = config.own, config.topics
     path, dt = parameters.dataset, None if parameters.dt == "auto" else parameters.dt

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar, TypeVar
 
+import numpy as np
+
 from kb_deepc.config.parameters import CollectorParameters, ControllerParameters, Safety, SimulatorParameters, Topics
 from kb_deepc.declaration import Declared
 from kb_deepc.errors import SettingError, brief, suggest
@@ -12,6 +14,8 @@ from kb_deepc.settings import Settings
 
 Values = dict[str, object]  # parameters by name, as they were given
 Config = TypeVar("Config", bound="NodeConfig")
+
+UNSET = ("null", "None")  # how ros2 param dump writes a parameter that is not set, and how param load sends that
 
 # The settings that decide what counts as exciting data, and the bounds that hold while it is collected.
 COLLECTOR_SETTINGS = (
@@ -51,6 +55,21 @@ class NodeConfig:
             for part, group in cls._groups().items()
         }
         return cls(**groups)  # type: ignore[arg-type]  # each group was made by its own field's type
+
+    @classmethod
+    def changes(cls, values: Values, new: Values) -> Values:
+        """Return those of `new` that mean something else than `values` do. Raises SettingError.
+
+        `setpoint` always counts, since setting it also takes the plant back from a published reference.
+        """
+        new = {name: None if isinstance(value, str) and value in UNSET else value for name, value in new.items()}
+        before, after = cls.parse(values).values(), cls.parse(values | new).values()
+        return {
+            name: value
+            for name, value in new.items()
+            if not np.array_equal(np.asarray(before[name]), np.asarray(after[name]))
+            or (name == "setpoint" and value is not None)
+        }
 
     def values(self) -> Values:
         """Return the checked value of each parameter."""

@@ -15,12 +15,14 @@ import yaml
 
 from kb_deepc.config.nodes import (
     CONFIGS,
+    UNSET,
     Values,
 )
 from kb_deepc.errors import SettingError, brief
 
 MAX_BYTES = 2**20
 MAX_DEPTH = 20
+RCLPY_PARAMETERS = ("start_type_description_service",)  # every node has them, so a dump holds them
 _KEY = "ros__parameters"
 Section = tuple[str, Values]  # a pattern of node names, and its parameters
 
@@ -88,8 +90,7 @@ def _sections(tree: object, pattern: str) -> Iterator[Section]:
         elif not pattern or not isinstance(value or {}, dict):
             raise SettingError(f"'{_KEY}' needs a node's name, or '/**', above it and 'name: value' lines below it.")
         else:
-            # ros2 param dump writes null for a parameter that is not set.
-            yield pattern, {name: given for name, given in (value or {}).items() if given != "null"}
+            yield pattern, {name: given for name, given in (value or {}).items() if given not in UNSET}
 
 
 def matches(pattern: str, full_name: str) -> bool:
@@ -119,7 +120,7 @@ def file_values(path: str | os.PathLike[str], node: str, full_name: str | None =
         name: value
         for pattern, values in matching
         for name, value in values.items()
-        if name not in foreign or not pattern.endswith("*")
+        if name not in RCLPY_PARAMETERS and (name not in foreign or not pattern.endswith("*"))
     }
 
 
@@ -158,4 +159,4 @@ def option_values(options: Sequence[tuple[str, str]], node: str, full_name: str)
             raise SettingError(f"{option} {brief(target)} sets nothing of {full_name}. Write -p NAME:=VALUE.")
         quoted = re.fullmatch(r"""(['"])(.*)\1""", value.strip(), re.DOTALL)
         values[name] = quoted[2] if quoted else value
-    return values
+    return {name: value for name, value in values.items() if name not in RCLPY_PARAMETERS}

@@ -1,10 +1,13 @@
 """The parameters of the three nodes, each declared once."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from kb_deepc.arrays import Array
+from kb_deepc.data.quantities import joint_of
 from kb_deepc.data.signals import Signal, short_names
 from kb_deepc.declaration import (
     Auto,
@@ -45,6 +48,26 @@ class Topics(Declared):
     )
     state_frame: str = setting("", text(), "`frame_id` of the simulator's states.")
     command_frame: str = setting("", text(), "`frame_id` of commands that have a header.")
+    command_joints: tuple[str, ...] = setting(
+        (),
+        texts(),
+        "The joints of the robot's own controller, in its order. Under position commands, those that no input names "
+        "are kept where they are.",
+    )
+    command_fill: float | None = setting(
+        None, number(), "What the elements of a command array get that no input names. Not set: gaps are refused."
+    )
+
+    def joint_of(self, command: Signal) -> str:
+        """Return the joint that an input commands, or an empty text if neither it nor `command_joints` names one."""
+        key = command.steps[-1][1]
+        if isinstance(key, int) and self.command_joints:
+            if not 0 <= key < len(self.command_joints):
+                raise SettingError(
+                    f"command_joints has no element {key} for {command}. List all of the array's joints."
+                )
+            return self.command_joints[key]
+        return joint_of(command)
 
     def state_signals(self, names: list[str]) -> list[Signal]:
         """Return the signals of the states called `names`. Raises SettingError if their numbers differ."""
@@ -76,10 +99,18 @@ def _signals(what: str, given: tuple[str, ...], names: list[str], topic: str, fi
 
 @dataclass(frozen=True, eq=False)
 class Safety(Declared):
-    """What the collector and the controller do when the state fails them."""
+    """What the collector and the controller do at the start, and when the state fails them."""
 
-    safe_input: Array | None = setting(
-        None, numbers(), "The input sent when there is no better one. Not set: 0, or the bound nearest to it."
+    command_kind: str = setting(
+        "auto",
+        choice("auto", "position", "other"),
+        "Whether the inputs are positions for servos. `auto` tells from each one's field, name or topic, or the data.",
+    )
+    safe_input: Array | Literal["hold"] | None = setting(
+        None,
+        auto_or(numbers(), "hold"),
+        "The input sent when there is no better one. `hold` keeps the plant where it is. Not set: `hold` for position "
+        "commands, and else 0 or the bound nearest to it.",
     )
     state_timeout: float | Auto = setting(
         "auto",
@@ -99,10 +130,12 @@ class Safety(Declared):
             raise SettingError(f"state_timeout is {self.state_timeout:g} s. Make it longer than the period, {dt:g} s.")
         return self.state_timeout
 
-    def safe(self, u_min: Array, u_max: Array) -> Array:
-        """Return `safe_input`, (nu,). Raises SettingError if it lies outside the bounds."""
-        if self.safe_input is None:
-            return np.clip(0.0, u_min, u_max)
+    def safe(self, u_min: Array, u_max: Array, positions: Sequence[int] = ()) -> Array:
+        """Return `safe_input`, (nu,), with NaN for `positions` to be held. Raises SettingError if out of bounds."""
+        if self.safe_input is None or isinstance(self.safe_input, str):
+            safe = np.clip(0.0, u_min, u_max)
+            safe[list(positions)] = np.nan
+            return safe
         safe = per_component("safe_input", self.safe_input, len(u_min), "inputs")
         if (safe < u_min).any() or (safe > u_max).any():
             raise SettingError(
@@ -116,13 +149,15 @@ class Safety(Declared):
 class SimulatorParameters(Declared):
     """Parameters of `plant_simulator` alone."""
 
-    plant: str = setting("vdp", text(), "`vdp`, `exact_kbr`, `inexact_kbr`, `unicycle` or `arm`.")
+    plant: str = setting("vdp", text(), "`vdp`, `exact_kbr`, `inexact_kbr`, `unicycle`, `arm` or `servo_arm`.")
     start: Array | None = setting(None, numbers(), "The state at the start and after `reset`. Not set: the plant's.")
     dt: float | Auto = setting("auto", auto_or(number(1e-3, 10)), "Seconds between states. `auto` is 0.02.")
     noise: Array = setting(0.0, numbers(minimum=0), "Standard deviation of the measurement noise on each state.")
     disturbance: Array = setting(0.0, numbers(), "A constant load added to each input. Can be changed while it runs.")
     command_timeout: float | Auto = setting(
-        "auto", auto_or(_SECONDS), "Age at which a command is dropped for 0. `auto` is 0.1 s, or 5 periods if longer."
+        "auto",
+        auto_or(_SECONDS),
+        "Age at which a command is dropped for 0, except by a servo. `auto` is 0.1 s, or 5 periods if longer.",
     )
     wait_for_command: bool = setting(False, flag(), "Hold still, at the start and after a reset, until commanded.")
     lockstep: bool = setting(
@@ -149,7 +184,8 @@ class CollectorParameters(Declared):
     amplitude: Array | None = setting(
         None,
         numbers(minimum=0),
-        "Size of the excitation about `safe_input` or `base_inputs`. Not set: it fills the input bounds.",
+        "Size of the excitation about `safe_input`, `base_inputs` or the present pose. Not set: it fills the input "
+        "bounds, but position commands need it.",
     )
     base_inputs: tuple[str, ...] = setting((), texts(), "For `add`: one `TOPIC:FIELD` for each input.")
     command_timeout: float | Auto = setting(
@@ -197,11 +233,33 @@ class ControllerParameters(Declared):
         "Seconds for which the last plan stands in for failed or late solves. `auto` is `state_timeout`.",
     )
     setpoint: Array | None = setting(
-        None, numbers(), "The reference until one is published. Not set: 0, or the first pose if `frame` is `planar`."
+        None,
+        numbers(),
+        "The reference until one is published. Not set: 0, but the first state for position commands, for a planar "
+        "pose, and where 0 lies outside the data.",
     )
     wave_amplitude: Array = setting(0.0, numbers(), "Amplitude of a sine added to each state of `setpoint`.")
     wave_period: Array = setting(10.0, numbers(minimum=1e-3), "Period of each of those sines, in seconds.")
     path_speed: float = setting(0.2, number(positive=True), "Speed along a `path` whose poses carry no times.")
+    turn_speed: float | Auto = setting(
+        "auto",
+        auto_or(number(positive=True)),
+        "Most turn rate on such a path. `auto` is half of the data's quick ones.",
+    )
+    goal_tolerance: Array | None = setting(
+        None,
+        numbers(infinite=True, minimum=1e-9),
+        "How near each state must come to a goal. For a planar robot, the smaller of the first two is a distance. Not "
+        "set: 0.05 m and 0.1 rad for a pose; twice a servo's sag, at least 0.01; else 1% of the data's range.",
+    )
+    stall_timeout: float = setting(
+        30.0, _SECONDS, "Seconds after which an action fails if it makes no progress, or is past its time."
+    )
+    idle: str = setting(
+        "hold",
+        choice("hold", "silent"),
+        "With no goal, `hold` keeps the plant in place. `silent` sends `safe_input` once on arrival, and then nothing.",
+    )
     run_log: str = setting("", text(), "A file that gets one line for each command, for `kb-deepc report`.")
 
 

@@ -59,6 +59,7 @@ class Controller:
         self.dt, self.state_names, self.input_names = learnt.dt, learnt.state_names, learnt.input_names
         problem = Problem(settings, len(self.state_names), len(self.input_names), carried)
         self.u_min, self.u_max = problem.u_min, problem.u_max
+        self.weighted_states = np.asarray(problem.weighted_states)
         self._shape = shape = problem.shape
         self._planner = Planner(problem, learnt, settings)
         self._disturbance = Disturbance(shape, learnt.guide, learnt.spread) if settings.offset_free else None

@@ -1,4 +1,4 @@
-"""A two-link arm under gravity. MuJoCo simulates it; the equations serve the model-based baselines."""
+"""A two-link arm under gravity: with torque commands in MuJoCo, and with position servos on its equations."""
 
 from functools import cache
 from pathlib import Path
@@ -13,6 +13,7 @@ from kb_deepc.plants.plant import Plant
 # The figures of arm.xml.
 _MASS, _INERTIA = (1.0, 0.6), (0.0075, 0.0045)
 _LENGTH, _CENTER, _ARMATURE, _DAMPING, _GRAVITY = 0.3, 0.15, 0.05, 0.2, 9.81
+_STIFFNESS, _BRAKING, _STALL = (80.0, 30.0), (5.0, 1.8), (12.0, 6.0)  # the servos': Nm/rad, Nm s/rad and Nm
 
 
 def _equations(x: Any, u: Any) -> list[Any]:
@@ -28,6 +29,11 @@ def _equations(x: Any, u: Any) -> list[Any]:
     torque2 = u[1] - _DAMPING * x[3] - weight2 - coupling * np.sin(x[1]) * x[2] ** 2
     determinant = m11 * m22 - m12**2
     return [x[2], x[3], (m22 * torque1 - m12 * torque2) / determinant, (m11 * torque2 - m12 * torque1) / determinant]
+
+
+def _with_servos(x: Any, u: Any) -> list[Any]:
+    pulls = [_STIFFNESS[joint] * (u[joint] - x[joint]) - _BRAKING[joint] * x[2 + joint] for joint in range(2)]
+    return _equations(x, [stall * np.tanh(pull / stall) for pull, stall in zip(pulls, _STALL, strict=True)])
 
 
 @cache
@@ -58,4 +64,16 @@ ARM = Plant(
     start=(0, 0, 0, 0),
     start_spread=(1.2, 1.2, 1, 1),
     engine=_simulate,
+)
+SERVO_ARM = Plant(
+    "servo_arm",
+    _with_servos,
+    ARM.state_names,
+    ("shoulder_command", "elbow_command"),
+    u_max=(2.5, 2.5),
+    start=(1.0, -1.6, 0, 0),
+    start_spread=(0.5, 0.5, 0, 0),
+    start_center=(1.0, -1.6, 0, 0),
+    servos=(0, 1),
+    substep=0.004,
 )

@@ -18,6 +18,7 @@ class Plant:
 
     `derivative(x, u)` uses arithmetic and NumPy functions only, so that it takes CasADi symbols too.
     `engine(x, u, dt)`, if given, advances the true plant in place of the equations.
+    `servos`, if the inputs are position commands, are the states that follow them.
     Recorded episodes start uniformly within `start_center +- start_spread`.
     """
 
@@ -31,10 +32,12 @@ class Plant:
     start_center: tuple[float, ...] | float = 0.0
     dt: float = 0.02
     engine: Callable[[Array, Array, float], Array] | None = None
+    servos: tuple[int, ...] = ()
+    substep: float = SUBSTEP
 
     def integrate(self, x: Any, u: Any, dt: float, stack: Callable[[Any], Any] = np.array) -> Any:
-        """Advance the equations by `dt` with Runge-Kutta steps of at most `SUBSTEP` seconds."""
-        count = max(1, int(np.ceil(dt / SUBSTEP - 1e-9)))
+        """Advance the equations by `dt` with Runge-Kutta steps of at most `substep` seconds."""
+        count = max(1, int(np.ceil(dt / self.substep - 1e-9)))
         h = dt / count
         for _ in range(count):
             k1 = stack(self.derivative(x, u))

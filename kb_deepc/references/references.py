@@ -1,202 +1,147 @@
-"""Setpoints, timed trajectories and paths, as functions of time."""
+"""The reference in force: a goal while there is one, and else the place at which the plant was left."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from kb_deepc.arrays import Array, real_array
-from kb_deepc.config.parameters import ControllerParameters
-from kb_deepc.data.signals import Signal, angle_indices
-from kb_deepc.declaration import per_component
-from kb_deepc.errors import DataError, brief, suggest
+from kb_deepc.arrays import Array
+from kb_deepc.references.goal import Ending, Goal
+from kb_deepc.references.layout import Aims, Layout
+from kb_deepc.references.path import NoTransformError
+from kb_deepc.references.trajectory import Point, Trajectory
+from kb_deepc.references.wave import Wave
 
-LARGEST = 1e15
-
-
-class Point(NamedTuple):
-    """One point of a joint trajectory: its time in seconds, and a value for each name."""
-
-    time: float
-    positions: Sequence[float]
-    velocities: Sequence[float] = ()
-
-
-@dataclass(frozen=True)
-class Trajectory:
-    """States (n, nx) at rising times (n,). Outside them it holds the nearest, with the `rates` at rest."""
-
-    times: Array
-    states: Array
-    rates: Sequence[int] = ()
-
-    def at(self, times: Array) -> Array:
-        """Return the states at `times`, (len(times), nx)."""
-        states = np.column_stack([np.interp(times, self.times, column) for column in self.states.T])
-        if self.rates:
-            states[np.ix_((times < self.times[0]) | (times > self.times[-1]), self.rates)] = 0.0
-        return states
-
-
-@dataclass(frozen=True)
-class Wave:
-    """A sine on each state about `center`, from the time `start`.
-
-    A state in `rates` follows the derivative of its position. If `planar`, the figure is turned to
-    leave `center` along its yaw, and the yaw follows the direction of travel.
-    """
-
-    start: float
-    center: Array
-    amplitude: Array
-    period: Array
-    rates: dict[int, int]
-    planar: bool
-
-    def at(self, times: Array) -> Array:
-        """Return the states at `times`, (len(times), nx)."""
-        speed = self.amplitude * math.tau / self.period
-        phase = np.outer(times - self.start, math.tau / self.period)
-        offset, velocity = self.amplitude * np.sin(phase), speed * np.cos(phase)
-        for rate, position in self.rates.items():
-            offset[:, rate] = velocity[:, position]
-        if self.planar and speed[:2].any():
-            first = math.atan2(speed[1], speed[0])
-            turned = (offset[:, 0] + 1j * offset[:, 1]) * np.exp(1j * (self.center[2] - first))
-            heading = np.unwrap(np.arctan2(velocity[:, 1], velocity[:, 0])) - first
-            offset[:, :3] = np.column_stack([turned.real, turned.imag, heading])
-        return self.center + offset
+TRANSFORM_WAIT = 1.0  # seconds for which a path waits for its frame
 
 
 class References:
-    """The reference in force, and the makers of new ones. These raise DataError and change nothing."""
+    """Only `aims` may be replaced, and `go_home` called, from another thread."""
 
-    def __init__(
-        self, names: Sequence[str], signals: Sequence[Signal], frame: str, parameters: ControllerParameters
-    ) -> None:
-        self._nx, self._planar, self._angles = len(names), frame == "planar", angle_indices(signals, frame)
-        joints: dict[str, dict[str, int]] = {"position": {}, "velocity": {}}
-        for index, signal in enumerate(signals):
-            field, key = signal.steps[-1]
-            if field in joints and isinstance(key, str):
-                joints[field][key] = index
-        self._names = list(names)
-        self._index = {**joints["position"], **{name: index for index, name in enumerate(names)}}
-        self._rates = {
-            rate: joints["position"][joint] for joint, rate in joints["velocity"].items() if joint in joints["position"]
-        }
-        self._speed = parameters.path_speed
-        self._setpoint = None if parameters.setpoint is None else self._each("setpoint", parameters.setpoint)
-        self._wave = (
-            self._each("wave_amplitude", parameters.wave_amplitude),
-            self._each("wave_period", parameters.wave_period),
-        )
-        self.current: Trajectory | None = None  # the last one published
-        self._default: Trajectory | Wave | None = None
-        self._state: Array | None = None
+    def __init__(self, layout: Layout, aims: Aims) -> None:
+        self.layout, self.aims = layout, aims
+        self.goal: Goal | None = None
+        self._pending: Goal | None = None
+        self._ended: list[Goal] = []
+        self._waiting_since = math.inf
+        self._homing = True  # whether the parameters' reference is to begin at the next state
+        self._home = self._stay = self._row = np.zeros(layout.nx)
+        self._time, self._paused = 0.0, False
 
-    def _each(self, name: str, value: Array) -> Array:
-        return per_component(name, value, self._nx, "states")
+    @property
+    def is_idle(self) -> bool:
+        """Whether nothing is to be sent."""
+        asked = self._homing and (self.aims.setpoint is not None or self.aims.wave_amplitude.any())
+        return self.aims.silent and not (self.goal or self._pending or asked)
 
-    def _rest(self) -> Array:
-        """The values of the states that a reference does not name."""
-        rest = np.zeros(self._nx) if self._setpoint is None else self._setpoint.copy()
-        if self._planar and self._setpoint is None and self._state is not None:
-            rest[:3] = self._state[:3]
-        return rest
+    def offer(self, goal: Goal) -> None:
+        """Begin `goal` at the next state."""
+        self._close(self._pending, Ending.REPLACED, "Replaced by a new goal.")
+        self._pending = goal
 
-    def restart(self) -> None:
-        """Begin the parameters' reference anew at the next state: a robot may have been moved meanwhile."""
-        self._default = None
+    def go_home(self) -> None:
+        """Begin the parameters' reference anew at the next state."""
+        self._homing = True
 
-    def preview(self, time: float, state: Array, dt: float, horizon: int) -> Array:
-        """Return the reference for steps 0..horizon, (horizon + 1, nx), with its angles nearest to `state`."""
-        self._state = state
-        if self._default is None:
-            if self._wave[0].any():
-                self._default = Wave(time, self._rest(), *self._wave, self._rates, self._planar)
-            else:
-                self._default = Trajectory(np.zeros(1), self._rest()[None])
-        preview = (self.current or self._default).at(time + dt * np.arange(horizon + 1))
-        for index in self._angles:
-            preview[:, index] += math.tau * np.round((state[index] - preview[0, index]) / math.tau)
-        return preview
+    def forget_place(self) -> None:
+        """Note that the plant may have been moved. A robot is not pulled back to where it was."""
+        if self.layout.servos:
+            self._close(self.goal, Ending.DROPPED, "Dropped the goal: the plant may have been moved.")
+            self.goal = None
+        self._homing |= self.goal is None and bool(self.layout.servos or self.layout.planar)
 
-    def trajectory(self, names: Sequence[str], points: Sequence[Point]) -> Trajectory:
-        """Make a reference of named points. A name is a state's or a joint's, and no names mean all states."""
-        if not points:
-            raise DataError("The reference has no points. Give one for a setpoint, or several with rising times.")
-        for name in names:
-            if name not in self._index:
-                raise DataError(f"The reference names {brief(name)}, which is no state. {suggest(name, self._index)}")
-        columns = [self._index[name] for name in names or self._names]
-        if len(set(columns)) < len(columns):
-            raise DataError("The reference names a state twice. Name each once.")
-        if any(len(point.positions) != len(columns) for point in points):
-            raise DataError(
-                f"Each point of the reference needs {len(columns)} positions: {list(names or self._names)}."
-            )
-        times = _rising([point.time for point in points])
-        states = np.tile(self._rest(), (len(points), 1))
-        states[:, columns] = _sane([list(point.positions) for point in points])
-        states[:, self._angles] = np.unwrap(states[:, self._angles], axis=0)
-        rates = [rate for rate, position in self._rates.items() if position in columns and rate not in columns]
-        if len(points) == 1:
-            return Trajectory(times, states)
-        for rate in rates:
-            if all(len(point.velocities) == len(columns) for point in points):
-                column = columns.index(self._rates[rate])
-                states[:, rate] = _sane([point.velocities[column] for point in points])
-            else:
-                states[:, rate] = np.gradient(states[:, self._rates[rate]], times)
-        return Trajectory(times, states, rates)
+    def drop(self, cause: str) -> None:
+        """Forget every goal, and where the plant was: it may be anywhere when control goes on."""
+        for goal in (self.goal, self._pending):
+            self._close(goal, Ending.DROPPED, f"Dropped the goal: {cause}.")
+        self.goal, self._pending, self._homing, self._paused = None, None, True, False
 
-    def path(self, poses: Array, times: Array | None, now: float) -> Trajectory:
-        """Make a reference of poses x, y, yaw, (n, 3).
+    def interrupt(self, cause: str) -> None:
+        """Note that the plant is not being steered. A supervised goal fails, and servos will not rush to catch up."""
+        if self._pending and self._pending.supervised:
+            self._close(self._pending, Ending.DROPPED, f"Dropped the goal: {cause}.")
+            self._pending = None
+        if self.goal and self.goal.supervised:
+            self.goal.end(Ending.DROPPED, f"Dropped the goal: {cause}.")
+        self._paused = bool(self.layout.servos)
 
-        Without `times`, it is followed from `now` at `path_speed`, from its point nearest to the
-        robot. The yaw is the direction of travel, unless timed poses give yaws that differ.
-        """
-        if not len(poses):
-            raise DataError("The path has no poses. Give at least one.")
-        points, yaw = _sane(poses[:, :2]), np.nan_to_num(poses[:, 2])
-        steps = np.hypot(*np.diff(points, axis=0).T)
-        if times is None:
-            distinct = np.append(steps > 1e-6, True)
-            points, yaw = points[distinct], yaw[distinct]
-            along = np.append(0.0, np.cumsum(steps))[distinct]
-            times, directed = now + (along - along[self._nearest(points, steps)]) / self._speed, False
+    def stop_at(self, state: Array, cause: str) -> None:
+        """Give up the goal, and stay at `state`."""
+        self._close(self.goal, Ending.DROPPED, f"Dropped the goal: {cause}.")
+        self.goal, self._homing = None, False
+        self._stay = self._row = self.layout.resting(state)
+
+    def take_ended(self) -> list[Goal]:
+        """Return the goals that have ended since the last call."""
+        ended, self._ended = self._ended, []
+        return ended
+
+    @np.errstate(all="ignore")  # a wild state is the monitor's to report
+    def preview(self, time: float, state: Array, steps: int) -> Array | None:
+        """Return the reference for steps 0..steps, with its angles nearest to `state`, or None if idle."""
+        aims, layout = self.aims, self.layout
+        if self._paused and self.goal:
+            self.goal.delay(max(0.0, time - self._time))
+        self._time, self._paused = time, False
+        if aims.silent and not self.goal:
+            self._stay = self._row = layout.resting(state)
+        if self._homing:
+            self._homing = False
+            self._begin_at_home(time, state, aims)
+        self._settle(state)
+        if self._pending:
+            self._try_pending(self._pending, time, state)
+            self._settle(state)
+        rows = self.goal.follow(time + layout.dt * np.arange(steps + 1), state, aims) if self.goal else None
+        self._settle(state)
+        if rows is None or self.goal is None:
+            if aims.silent:
+                return None
+            rows = np.tile(self._stay, (steps + 1, 1))
+        for index in layout.angles:
+            rows[:, index] += math.tau * np.round((state[index] - rows[0, index]) / math.tau)
+        self._row = layout.resting(rows[0])
+        return rows
+
+    def _begin_at_home(self, time: float, state: Array, aims: Aims) -> None:
+        layout = self.layout
+        self._close(self.goal, Ending.REPLACED, "Replaced by the parameters' setpoint.")
+        self._home = self._stay = layout.home(state) if aims.setpoint is None else aims.setpoint
+        self._row = layout.resting(state)
+        self.goal = None
+        if aims.wave_amplitude.any():
+            self.goal = Wave(layout)
+        elif aims.setpoint is not None or (layout.zero_is_home and not aims.silent):
+            self.goal = Trajectory(layout, layout.names, [Point(0.0, self._home.tolist())])
+        if self.goal:
+            self.goal.begin(time, state, self._home, None)
+
+    def _try_pending(self, goal: Goal, time: float, state: Array) -> None:
+        """States that a goal leaves out go to the setpoint, unless that would move a robot unasked."""
+        rest = self._row.copy() if self.layout.servos or goal.supervised else self._home.copy()
+        if self.layout.planar and self.aims.setpoint is None:
+            rest[:3] = state[:3]
+        try:
+            goal.begin(time, state, rest, self.goal)
+        except NoTransformError as error:
+            self._waiting_since = min(self._waiting_since, time)
+            if time - self._waiting_since < TRANSFORM_WAIT:
+                return
+            self._close(goal, Ending.NO_TRANSFORM, str(error))
         else:
-            times, directed = _rising(times), bool(np.ptp(yaw) > 0)
-        if not directed and (steps > 1e-6).any():
-            slope = np.gradient(points, axis=0)
-            moving = np.flatnonzero(np.hypot(*slope.T) > 0)
-            yaw = np.interp(np.arange(len(points)), moving, np.unwrap(np.arctan2(slope[moving, 1], slope[moving, 0])))
-        states = np.tile(self._rest(), (len(points), 1))
-        states[:, :3] = np.column_stack([points, np.unwrap(yaw)])
-        return Trajectory(times, states)
+            self._close(self.goal, Ending.REPLACED, "Replaced by a new goal.")
+            self.goal = goal
+        self._pending, self._waiting_since = None, math.inf
 
-    def _nearest(self, points: Array, steps: Array) -> int:
-        """The point nearest to the robot on the path's first pass by it: a closed path is not over at its start."""
-        if self._state is None or len(points) == 1:
-            return 0
-        distances = np.hypot(*(points - self._state[:2]).T)
-        index = int(np.argmax(distances <= distances.min() + max(0.05, float(np.median(steps)) / 2)))
-        while index + 1 < len(points) and distances[index + 1] < distances[index]:
-            index += 1
-        return index
+    def _settle(self, state: Array) -> None:
+        """If the goal has ended, choose where to stay."""
+        goal = self.goal
+        if goal and goal.ending:
+            reached = goal.ending is Ending.REACHED
+            self._stay = self._row = goal.target if reached and goal.target is not None else self.layout.resting(state)
+            self._ended.append(goal)
+            self.goal = None
 
-
-def _sane(values: object) -> Array:
-    array = real_array(values, "The reference")
-    if (np.abs(array) > LARGEST).any():
-        raise DataError(f"The reference has a value beyond the limit of {LARGEST:g}. Check its units.")
-    return array
-
-
-def _rising(times: Sequence[float] | Array) -> Array:
-    if (np.diff(times) <= 0).any():
-        raise DataError("The times of the reference must rise from each point to the next.")
-    return np.array(times, dtype=float)
+    def _close(self, goal: Goal | None, ending: Ending, sentence: str) -> None:
+        if goal:
+            goal.end(ending, sentence)
+            self._ended.append(goal)

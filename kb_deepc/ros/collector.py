@@ -100,7 +100,12 @@ class DataCollector(BaseNode):
     def _prepare(self, names: tuple[list[str], list[str]]) -> None:
         self._names, listening = names, self._own.mode == "listen"
         self._collection = Collection(self._config, names)
-        self._link = link = Link(self, self._topics, names, self._diagnostics.faults, self._on_sample, not listening)
+        servos = self._collection.servos
+        for note in servos.notes:
+            self.say(note)
+        self._link = link = Link(
+            self, self._topics, names, servos, self._diagnostics.faults, self._on_sample, not listening
+        )
         if self._own.mode != "excite":
             signals = link.inputs if listening else self._parse("base_inputs")
             if not listening and resolved(self, signals)[0].topic == resolved(self, link.inputs)[0].topic:
@@ -155,6 +160,7 @@ class DataCollector(BaseNode):
         assert link and link.sampler
         if self._dt is None:
             base = self._overheard[0].latest(sample.received, 0.0) if self._overheard else None
+            collection.see(sample.state)
             link.send(collection.resting(base), sample.stamp)
             if all(len(stream.intervals) >= MEASURED_STATES for stream in link.sampler.streams):
                 self._dt = link.sampler.dt = round_period(max(stream.period() or 0 for stream in link.sampler.streams))

@@ -6,26 +6,26 @@ from functools import partial
 
 import numpy as np
 
-from kb_deepc.config.nodes import (
-    ControllerConfig,
-)
+from kb_deepc.config.nodes import ControllerConfig
 from kb_deepc.control.controller import Controller
 from kb_deepc.data.dataset import Dataset
-from kb_deepc.references.references import References
+from kb_deepc.references.goal import Ending
 from kb_deepc.ros.diagnostics import Diagnostics
+from kb_deepc.ros.frames import Frames
+from kb_deepc.ros.goal_reader import GoalReader
+from kb_deepc.ros.goal_topics import GoalTopics
 from kb_deepc.ros.link import Link
 from kb_deepc.ros.node import BaseNode
-from kb_deepc.ros.tracking import PredictionTopics, ReferenceTopics
-from kb_deepc.supervision.monitor import Monitor
+from kb_deepc.ros.prediction_topics import PredictionTopics
 from kb_deepc.supervision.run_log import RunLogWriter
 from kb_deepc.supervision.sampling import Sample
 from kb_deepc.supervision.stream import OTHER_CLOCK
-from kb_deepc.supervision.supervisor import Command, Supervisor, Tuning
+from kb_deepc.supervision.supervisor import Command, Supervisor
 from kb_deepc.supervision.worker import Worker
 
 
 class ControlLoop:
-    """Answers states while `active`. Raises KbDeepcError."""
+    """Answers states once it is activated. `frames` is for a planar robot. Raises KbDeepcError."""
 
     def __init__(
         self,
@@ -35,54 +35,64 @@ class ControlLoop:
         config: ControllerConfig,
         diagnostics: Diagnostics,
         workers: tuple[Worker, Worker],
+        frames: Frames | None,
     ) -> None:
-        own, topics, self._safety = config.own, config.topics, config.safety
         self._node, self._diagnostics, faults = node, diagnostics, diagnostics.faults
-        self._dt, self._frame = data.dt, controller.settings.frame
+        self._dt, self._frame, self._safety, self._frames = data.dt, controller.settings.frame, config.safety, frames
         self._names = data.state_names, data.input_names
-        self._signals = topics.state_signals(data.state_names)
-        references = References(data.state_names, self._signals, self._frame, own)
-        tuning = Tuning.of(controller, config, node.simulated)
-        self.supervisor = Supervisor(tuning, references, Monitor(data, controller, faults), faults, workers[0])
-        self._log = RunLogWriter(own.run_log, controller) if own.run_log else None
-        self._link = Link(node, topics, self._names, faults, self._on_sample)
-        self._signal_names = self._link.signal_names
-        self._references = ReferenceTopics(
-            node, references, self._link.inlet, self._frame == "planar", faults, workers[1]
-        )
+        self.supervisor = Supervisor(data, controller, config, node.simulated, faults, workers[0])
+        self._references = self.supervisor.references
+        self._log = RunLogWriter(config.own.run_log, controller) if config.own.run_log else None
+        self._link = link = Link(node, config.topics, self._names, self.supervisor.servos, faults, self._on_sample)
+        self._signal_names = link.signal_names
+        self.reader = GoalReader(self._references, frames, lambda: link.inlet.frame, faults, workers[1])
+        self._goal_topics = GoalTopics(node, self.reader, self._frame == "planar", faults)
         self._predictions = PredictionTopics(node, controller)
         self._timer = node.every(min(max(data.dt, 0.005), 0.05), self._watch)
-        self.active = False
+        self._active = False
         self._last: Command | None = None
         self._state_time, self._longest_solve = math.nan, 0.0
+        self._outcome, self._noted = "none", ""  # of the last goal
+
+    @property
+    def takes_goals(self) -> bool:
+        """Whether a goal could begin at once."""
+        return self._link.sampler is not None and self.supervisor.is_ready
+
+    def activate(self) -> None:
+        """Begin to answer states, as soon as nobody else commands the plant."""
+        self._active, self._goal_topics.deaf = True, False
 
     def retune(self, controller: Controller, config: ControllerConfig, new_setpoint: bool) -> None:
         """Go on with another controller and other parameters. May run on any thread. Raises SettingError."""
-        own, safety = config.own, config.safety
-        tuning = Tuning.of(controller, config, self._node.simulated)
+        self.supervisor.retune(controller, config)
         if new_setpoint:
-            references = References(self._names[0], self._signals, self._frame, own)
-            self.supervisor.references = self._references.references = references
-        self.supervisor.tuning, self._safety = tuning, safety
+            self._references.go_home()
+        self._safety = config.safety
         if sampler := self._link.sampler:
-            sampler.safety = safety
+            sampler.safety = config.safety
 
     def _on_sample(self, sample: Sample) -> None:
-        self._references.update()
+        self.reader.update()
+        if sample.steps == 0 and self._frames and not math.isnan(self._state_time):
+            self._frames.forget()
         command = self.supervisor.answer(sample)
-        self._link.send(command.u, sample.stamp)
-        self._note(command, self._node.now() - sample.time)
-        if command.plan is not None:
+        if command:
+            self._link.send(command.u, sample.stamp)
+            self._note(command, self._node.now() - sample.time)
+            self._longest_solve = max(self._longest_solve, command.solve_time)
+        if command and command.plan:
             stamp = sample.stamp or round(sample.time * 1e9)
             self._predictions.publish(command.plan.states, stamp, self._link.inlet.frame)
-        self._state_time, self._longest_solve = sample.time, max(self._longest_solve, command.solve_time)
+        if command is None or self._references.is_idle:
+            self._link.rest()
+            self._last = Command(np.full(len(self._names[1]), np.nan), "idle", sample.state)
+        self._state_time = sample.time
         if sample.stamp and abs(offset := sample.time - sample.stamp / 1e9) > OTHER_CLOCK:
-            self._references.plant_offset = offset
+            self.reader.plant_offset = offset
 
     def _watch(self) -> None:
-        if self._link.timed_out(self._dt):
-            command = self.supervisor.stop()
-            self._link.send(command.u)
+        if self._link.timed_out(self._dt) and (command := self.supervisor.stop()) and self._link.send(command.u):
             self._note(command)
 
     def _note(self, command: Command, latency: float = math.nan) -> None:
@@ -100,17 +110,35 @@ class ControlLoop:
     def look_around(self) -> None:
         """Connect what has appeared, and begin to command once that is possible. Call it ten times a second."""
         self._link.look_around(self._dt)
-        self._link.meet_rivals(may_yield=True)
-        self._references.connect()
-        self._references.update()
-        if self.active and self._link.sampler is None and self._link.may_open(self._dt):
+        if self._link.meet_rivals(may_yield=True):
+            self._references.interrupt("another node is commanding the plant")
+        self._goal_topics.connect()
+        self.reader.update()
+        idle = self._references.is_idle
+        if self._active and self._link.sampler is None and self._link.may_open(self._dt, needs_quiet=not idle):
             self.supervisor.restart()
-            self.supervisor.references.restart()
-            self._node.get_logger().info(f"Controlling {', '.join(self._signal_names[1])} at {1 / self._dt:.4g} Hz.")
+            self._state_time = math.nan
+            waiting = ", and sending nothing until a goal comes" if idle else ""
+            self._node.say(f"Controlling {', '.join(self._signal_names[1])} at {1 / self._dt:.4g} Hz{waiting}.")
             self._link.open(self._dt, self._safety, self._frame)
 
+    def _tell_of_goals(self) -> None:
+        ended, running = self._references.take_ended(), self._references.goal
+        for goal in filter(None, [*ended, running]):
+            if goal.note and goal.note != self._noted:
+                self._noted = goal.note
+                self._node.say(goal.note)
+            if goal.ending is Ending.NO_TRANSFORM:
+                self._diagnostics.faults.report("bad_reference", f"Refused a reference. {goal.sentence}")
+            elif goal.ending and goal.ending is not Ending.REPLACED:
+                outcome = goal.ending.name.lower()
+                if goal.travelled or outcome != self._outcome:  # a goal that is sent again and again is told of once
+                    self._node.say(goal.sentence)
+                self._outcome = outcome
+
     def report(self) -> None:
-        """Log new faults, and publish the diagnostics."""
+        """Log new faults and the goals that have ended, and publish the diagnostics."""
+        self._tell_of_goals()
         for code, sentence in self._diagnostics.log_new():
             self._write(partial(RunLogWriter.fault, time=self._node.now(), code=code, sentence=sentence))
         supervisor, controller = self.supervisor, self.supervisor.tuning.controller
@@ -118,7 +146,8 @@ class ControlLoop:
         unknown = np.full(len(self._names[0]), np.nan)
         self._diagnostics.publish(
             {
-                "status": last.status if self.active else "inactive",
+                "status": last.status if self._active else "inactive",
+                "goal": "active" if self._references.goal else self._outcome,
                 "solve_time": last.solve_time,
                 "solve_time_max": self._longest_solve,
                 "state_age": self._node.now() - self._state_time,
@@ -141,19 +170,21 @@ class ControlLoop:
         self._longest_solve = 0.0
 
     def deactivate(self, code: str, cause: str) -> None:
-        """If it has been commanding, send the safe input and report why. Then send nothing."""
-        commanding, command = self._link.sampler is not None, self.supervisor.stop()
-        self._link.shut(command.u)
-        if commanding:
+        """If it has been commanding, send the safe input and report why. Then send nothing, and take no goal."""
+        self.reader.discard()
+        self._references.drop("control has ended")
+        command = self.supervisor.stop()
+        if self._link.shut(command.u if command else None) and command:
             self._note(command)
             self._diagnostics.faults.report(code, f"{cause} Sent safe_input as the last command.")
-        self.active, self._last = False, None
+        self.supervisor.restart()
+        self._active, self._last, self._goal_topics.deaf = False, None, True
         self.report()
 
     def close(self) -> None:
         """Deactivate, and leave all topics."""
         self.deactivate("deactivated", "Shut down.")
         self._node.destroy_timer(self._timer)
-        for part in (self._link, self._references, self._predictions, self._log):
+        for part in (self._link, self._goal_topics, self._predictions, self._log):
             if part is not None:
                 part.close()

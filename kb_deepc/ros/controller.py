@@ -3,6 +3,7 @@
 import gc
 import json
 import os
+import time
 import traceback
 
 import numpy as np
@@ -13,17 +14,24 @@ from kb_deepc.config.nodes import (
     ControllerConfig,
     Values,
 )
+from kb_deepc.config.servo_data import lesson
 from kb_deepc.control.compiler import load_solver
 from kb_deepc.control.controller import TUNABLE, make_controller
+from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import KbDeepcError, SettingError
+from kb_deepc.ros.actions import Action, PathAction, TrajectoryAction
 from kb_deepc.ros.control_loop import ControlLoop
 from kb_deepc.ros.diagnostics import Diagnostics
+from kb_deepc.ros.frames import Frames
+from kb_deepc.ros.goal_reader import GoalReader
 from kb_deepc.ros.node import BaseNode, Options
 from kb_deepc.ros.services import refuse_bad_transitions, serve_on_worker
 from kb_deepc.ros.stop import Stop
+from kb_deepc.supervision.monitor import safe_input_warning
 from kb_deepc.supervision.supervisor import LIVE, SETPOINT
 from kb_deepc.supervision.worker import Worker
 
+FAREWELL = 0.5  # wall seconds for the results of running actions to leave
 _SUCCESS = TransitionCallbackReturn.SUCCESS
 
 
@@ -36,6 +44,8 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
         own = self.take_parameters(options, ControllerConfig).own
         self._diagnostics = Diagnostics(self)
         self._loop: ControlLoop | None = None
+        self._frames: Frames | None = None
+        self._actions: dict[str, Action] = {}
         self._workers = Worker(), Worker()  # one for solves, one for references and new parameters
         self._starting, self._waited = own.autostart, False
         self._failure: Exception | None = None
@@ -55,6 +65,8 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
             self._loop.report()
         if self._loop is None:
             self._diagnostics.publish({"status": "unconfigured"})
+        for action in self._actions.values():
+            action.update()
 
     def _start(self) -> None:
         own = ControllerConfig.parse(self.values).own
@@ -78,32 +90,63 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
         log = self.get_logger()
         try:
             with self.stop.at_once():
-                data = load_dataset(config, log.info)
+                data = load_dataset(config, self.say)
                 log.info(f"Learning from {data}. The first time on a machine, this also compiles the solver.")
+                taught, settings, note = lesson(config, data)
+                if note:
+                    log.info(note)
                 load_solver()
-                controller = make_controller(data, **config.settings.plain())
-            self._loop = ControlLoop(self, data, controller, config, self._diagnostics, self._workers)
+                controller = make_controller(taught, **settings.plain())
+            if controller.settings.frame == "planar":
+                self._frames = self._frames or Frames(self)
+            self._loop = ControlLoop(self, data, controller, config, self._diagnostics, self._workers, self._frames)
         except Exception as error:  # rclpy would swallow it
             self._failure = error
             if not self._fatal:
                 log.error(str(error) if isinstance(error, KbDeepcError) else traceback.format_exc())
             return TransitionCallbackReturn.FAILURE
-        chosen, tuning = controller.settings, self._loop.supervisor.tuning
-        log.info(f"Using {chosen.method}, {chosen.formulation}, with the lifting {list(chosen.lifting)}.")
-        in_force = chosen.plain() | {"safe_input": tuning.safe.tolist(), "state_timeout": tuning.state_timeout}
-        log.info(f"Settings in force: {json.dumps(in_force)}")
-        for note in controller.notes:
-            log.info(note)
-        if not np.isfinite(controller.u_max - controller.u_min).all():
-            self.get_logger().warning("An input is unbounded. On hardware, set u_min and u_max.")
+        self._describe(self._loop, data)
+        self._serve_actions(self._loop)
         gc.collect()
         gc.freeze()
         return _SUCCESS
 
+    def _describe(self, loop: ControlLoop, data: Dataset) -> None:
+        tuning = loop.supervisor.tuning
+        controller, chosen = tuning.controller, tuning.controller.settings
+        self.say(f"Using {chosen.method}, {chosen.formulation}, with the lifting {list(chosen.lifting)}.")
+        safe = "hold" if np.isnan(tuning.safe).any() else tuning.safe.tolist()
+        in_force = chosen.plain() | {"safe_input": safe, "state_timeout": tuning.state_timeout}
+        self.say(f"Settings in force: {json.dumps(in_force)}")
+        for note in (*controller.notes, *loop.supervisor.servos.notes):
+            self.say(note)
+        if not np.isfinite(controller.u_max - controller.u_min).all():
+            self.get_logger().warning("An input is unbounded. On hardware, set u_min and u_max.")
+        if sentence := safe_input_warning(data, tuning.safe):
+            self.get_logger().warning(sentence)
+
+    def _serve_actions(self, loop: ControlLoop) -> None:
+        layout, off = loop.supervisor.references.layout, []
+        kinds: list[type[Action]] = [TrajectoryAction] if layout.has_joints or not layout.planar else []
+        if layout.planar:
+            kinds.append(PathAction)
+        for kind in kinds:
+            if not kind.is_installed():
+                off.append(f"{kind.name} (needs {kind.package})")
+            elif kind.name not in self._actions:
+                self._actions[kind.name] = kind(self, self._goal_reader)
+        if layout.planar and self._frames and not self._frames.is_on:
+            off.append("goals and paths in other frames (needs tf2_ros)")
+        if off:
+            self.say(f"Off, for want of a package: {', '.join(off)}.")
+
+    def _goal_reader(self) -> GoalReader | None:
+        return self._loop.reader if self._loop and self._loop.takes_goals else None
+
     def on_activate(self, state: LifecycleState) -> TransitionCallbackReturn:
         """Begin to answer states, as soon as nobody else commands the plant."""
         assert self._loop
-        self._loop.active = True
+        self._loop.activate()
         return _SUCCESS
 
     def on_deactivate(self, state: LifecycleState) -> TransitionCallbackReturn:
@@ -130,7 +173,7 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
     def change(self, changes: Values) -> None:
         """Retune. This runs on a worker, while the controller in force goes on answering."""
         config = ControllerConfig.parse(self.values | changes)
-        if self._loop is None:
+        if self._loop is None or not changes:
             return
         for name in changes:
             if name not in LIVE:
@@ -152,3 +195,7 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
         else:
             self._loop.deactivate("stopped" if isinstance(error, KbDeepcError) else "internal_error", f"{error!r}.")
         self._diagnostics.flush()
+        if error is None and self.executor and any(action.is_busy for action in self._actions.values()):
+            deadline = time.monotonic() + FAREWELL
+            while time.monotonic() < deadline:
+                self.executor.spin_once(timeout_sec=0.05)

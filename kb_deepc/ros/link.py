@@ -4,19 +4,26 @@ import random
 import time
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from kb_deepc.arrays import Array
+from kb_deepc.config.command_kind import Servos
 from kb_deepc.config.parameters import Safety, Topics
 from kb_deepc.data.signals import Signal, angle_indices
 from kb_deepc.ros.messages import JOINT_STATE
 from kb_deepc.ros.node import BaseNode
-from kb_deepc.ros.ports import Inlet, Outlet, resolved
+from kb_deepc.ros.outlet import Outlet
+from kb_deepc.ros.ports import Inlet, resolved
 from kb_deepc.supervision.faults import Faults
 from kb_deepc.supervision.sampling import Sample, Sampler
+from kb_deepc.supervision.spare_joints import SpareJoints
 from kb_deepc.supervision.watchdog import Watchdog
 
 PATIENCE = 2.0  # wall seconds before a missing clock or subscriber is a fault
 NEWCOMER = 5.0  # wall seconds
 DRAINING = 0.1  # wall seconds for dropping the states that queued up during the start
+LAST_HOLD = 2.0  # seconds after a timeout for which servos are told to hold. Later, they may have been moved by hand
+UNKNOWN_PERIOD = 0.1  # seconds given to a trajectory's point while the period is being measured
 RESEND_AFTER = 0.15  # wall seconds, less than a lockstep simulator waits before it repeats a state
 
 
@@ -31,6 +38,7 @@ class Link:
         node: BaseNode,
         topics: Topics,
         names: tuple[list[str], list[str]],
+        servos: Servos,
         faults: Faults,
         on_sample: Callable[[Sample], None],
         commands: bool = True,
@@ -39,9 +47,24 @@ class Link:
         state_type = topics.state_type or (() if topics.states else (JOINT_STATE,))
         self.command_type = topics.command_type or (() if topics.inputs else (JOINT_STATE,))
         self.inputs = topics.input_signals(names[1])
-        self.outlet = Outlet(node, self.inputs, self.command_type, topics.command_frame) if commands else None
+        states = resolved(node, topics.state_signals(names[0]))
+        self.outlet: Outlet | None = None
+        self._spare = SpareJoints(
+            topics if commands else Topics(), self.inputs, [states[index] for index in servos.states]
+        )
+        if commands:
+            self.outlet = Outlet(
+                node,
+                [*self.inputs, *self._spare.commands],
+                self.command_type,
+                topics.command_frame,
+                fill=topics.command_fill,
+                state_topic=states[0].topic,
+            )
         self._inlets = [Inlet(node, topics.state_signals(names[0]), state_type, self._receive)]
         self.inlet, self._applied = self._inlets[0], list[Signal]()
+        self._only_servos = len(servos.inputs) == len(self.inputs)
+        self._speaking_since: float | None = None
         self.sampler: Sampler | None = None
         self._watchdog = Watchdog()
         self._quiet = random.uniform(1, 2)  # so that two nodes that wait do not start together
@@ -61,7 +84,7 @@ class Link:
         if extra := [new for new, full in zip(signals, self._applied, strict=True) if full.topic not in heard]:
             self._inlets.append(Inlet(self._node, extra, (), self._receive))
 
-    def may_open(self, dt: float, needs_subscriber: bool = False) -> bool:
+    def may_open(self, dt: float, needs_subscriber: bool = False, needs_quiet: bool = True) -> bool:
         """Whether the time is known, commands can be sent, and nobody else sends any. Reports why not."""
         if self._node.simulated and not self._node.now():
             return False
@@ -71,7 +94,7 @@ class Link:
             if time.monotonic() - self._born > PATIENCE:
                 self._faults.report("no_subscriber", self.outlet.unheard())
             return False
-        if self.outlet.quiet_for() > self._quiet * max(1.0, 3 * dt):
+        if not needs_quiet or self.outlet.quiet_for() > self._quiet * max(1.0, 3 * dt):
             return True
         if self.outlet.contested:
             self._faults.report(
@@ -81,20 +104,29 @@ class Link:
             )
         return False
 
-    def meet_rivals(self, may_yield: bool) -> None:
-        """Report another commander of an open link. A link that has just opened gives way: it was discovered late."""
+    def meet_rivals(self, may_yield: bool) -> bool:
+        """Report another commander. A link that has just begun to send gives way and closes; returns whether it did."""
         if self.outlet is None or self.sampler is None or self.outlet.quiet_for() > 0.5 or not self.outlet.contested:
-            return
+            return False
+        if self._speaking_since is None:
+            return False
         topic = self.outlet.signals[0].topic
         self._faults.report("other_commander", f"Another node is commanding {topic} too. Stop one of them.")
-        if may_yield and time.monotonic() - self._deaf_until < NEWCOMER:
+        if may_yield and time.monotonic() - self._speaking_since < NEWCOMER:
             self.sampler = self._answer = None
+        return self.sampler is None
+
+    def rest(self) -> None:
+        """Note that nothing is being sent, so that others may command the plant."""
+        self._spare.release()
+        self._speaking_since = None
 
     def open(self, dt: float | None, safety: Safety, frame: str) -> None:
         """Begin to take states."""
         signals = self.inlet.signals
         self.sampler = Sampler(signals, dt, safety, self._faults, angle_indices(signals, frame), self._applied)
         self._watchdog, self._deaf_until = Watchdog(), time.monotonic() + DRAINING
+        self.rest()
 
     def _receive(self, topic: str, message: object, stamp: int) -> None:
         if self.sampler is None or time.monotonic() < self._deaf_until:
@@ -106,15 +138,29 @@ class Link:
             return
         now = self._node.now()
         self._watchdog.arm(now)
-        if sample := self.sampler.offer(topic, message, stamp, now):
+        self._spare.offer(topic, message)
+        sample = self.sampler.offer(topic, message, stamp, now)
+        if sample and not self._spare.missing():
             self._watchdog.feed(now)
             self._on_sample(sample)
 
-    def send(self, u: Array, stamp: int = 0) -> None:
-        """Publish a command with the `stamp` of the state that it answers, or else with the present time."""
-        if self.outlet is not None and self.sampler is not None:
-            self.outlet.send(u, stamp or self._node.get_clock().now().nanoseconds)
-            self._answer = (u, stamp, time.monotonic()) if stamp else None
+    def send(self, u: Array | None, stamp: int = 0) -> bool:
+        """Publish a command with the `stamp` of the state that it answers, or else with the present time.
+
+        Returns whether it was sent.
+        """
+        if u is None or self.outlet is None or self.sampler is None or np.isnan(self._spare.values).any():
+            return False
+        period = self.sampler.dt or UNKNOWN_PERIOD
+        overdue = self._watchdog.starved_for(self._node.now()) - self.sampler.safety.timeout(self.sampler.dt or 0.0)
+        if self._only_servos and overdue > LAST_HOLD:
+            return False
+        if overdue <= 0:
+            self._spare.hold()
+        self.outlet.send(np.append(u, self._spare.values), stamp or self._node.get_clock().now().nanoseconds, period)
+        self._answer = (u, stamp, time.monotonic()) if stamp else None
+        self._speaking_since = self._speaking_since or time.monotonic()
+        return True
 
     def timed_out(self, dt: float) -> bool:
         """Whether the safe input is due for want of a state. If so, reports that."""
@@ -124,7 +170,10 @@ class Link:
         if not self._watchdog.due(self._node.now(), timeout, dt):
             return False
         topics = ", ".join(stream.topic for stream in self.sampler.streams)
-        sending = "sending safe_input" if self.outlet else "waiting"
+        if np.isnan(self._spare.values).any():
+            self._faults.report("incomplete_state", self._spare.missing())
+        self._spare.release()
+        sending = "waiting" if self.outlet is None else "sending safe_input"
         self._faults.report("state_timeout", f"No usable state from {topics} for {timeout:g} s: {sending}.")
         return True
 
@@ -132,6 +181,8 @@ class Link:
         """Connect to topics that have appeared, and report those that are silent. Call it a few times a second."""
         for inlet in self._inlets:
             inlet.connect()
+        if self.outlet is not None and self.outlet.connect() and (sentence := self.outlet.misheard()):
+            self._faults.report("wrong_type", sentence)
         if silence := " ".join(filter(None, (inlet.silence(max(1.0, 5 * dt)) for inlet in self._inlets))):
             self._faults.report("silent_topic", silence)
         if (now := self._node.now()) != self._clock[0]:
@@ -139,12 +190,13 @@ class Link:
         elif time.monotonic() - self._clock[1] > PATIENCE and (self.sampler or not now):
             self._faults.report("no_clock", "use_sim_time is set, and /clock stands still. Run the simulation.")
 
-    def shut(self, last: Array) -> None:
-        """Send `last`, if the link is open, and nothing after it."""
-        if self.outlet is not None and self.sampler is not None:
-            self.send(last)
+    def shut(self, last: Array | None) -> bool:
+        """Send `last`, if the link is open, and nothing after it. Returns whether it was sent."""
+        sent = self.send(last)
+        if sent and self.outlet is not None:
             self.outlet.flush()
         self.sampler = self._answer = None
+        return sent
 
     def close(self) -> None:
         """Leave the topics."""

@@ -25,6 +25,7 @@ from threadpoolctl import threadpool_limits
 from kb_deepc.config.launch_arguments import is_true
 from kb_deepc.config.nodes import (
     Config,
+    NodeConfig,
     Values,
 )
 from kb_deepc.config.parameter_files import option_values, split_arguments
@@ -48,12 +49,13 @@ class BaseNode(Node):
         self.exit_code: int | None = None
         self.simulated = False
         self.values: Values = {}
+        self._config_class: type[NodeConfig] = NodeConfig
 
     def take_parameters(self, options: Options, kind: type[Config]) -> Config:
         """Check, declare and return the parameters. Raises SettingError."""
         self.values = option_values(options, self.kind, self.full_name)
-        self.values.pop("start_type_description_service", None)
         self.simulated = is_true("use_sim_time", self.values.pop("use_sim_time", False))
+        self._config_class = kind
         config = kind.parse(self.values)
         self.set_parameters([Parameter("use_sim_time", value=self.simulated)])
         values = config.values()
@@ -68,18 +70,24 @@ class BaseNode(Node):
         try:
             if changes.pop("use_sim_time", self.simulated) != self.simulated:
                 raise SettingError("use_sim_time cannot change while running. Restart with it.")
+            changes = self._config_class.changes(self.values, changes)
             self.change(changes)
         except Exception as error:  # whatever went wrong, the parameters in force are still good
             self.get_logger().warning(f"Refused a change of parameters: {error}")
             return SetParametersResult(successful=False, reason=str(error))
         self.values |= changes
-        self.get_logger().info(f"Changed {', '.join(f'{name} to {brief(value)}' for name, value in changes.items())}.")
+        if changes:
+            self.say(f"Changed {', '.join(f'{name} to {brief(value)}' for name, value in changes.items())}.")
         return SetParametersResult(successful=True)
 
     def change(self, changes: Values) -> None:
         """Put `changes` into force, or raise KbDeepcError."""
         if changes:
             raise SettingError(f"{next(iter(changes))} cannot change while running. Restart with it.")
+
+    def say(self, sentence: str) -> None:
+        """Log a sentence."""
+        self.get_logger().info(sentence)
 
     def now(self) -> float:
         """The node's time in seconds. It follows `use_sim_time`."""

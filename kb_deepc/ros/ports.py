@@ -1,24 +1,19 @@
-"""Subscriptions and publishers for lists of signals. A type that is not given is taken from the other side."""
+"""The topics of a list of signals, and subscriptions to them. A type that is not given is taken from the other side."""
 
 import dataclasses
-import math
 import time
-from collections import deque
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from difflib import get_close_matches
 from functools import partial
-from typing import Any
 
-import numpy as np
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rclpy.subscription import Subscription
+from rclpy.topic_endpoint_info import TopicEndpointInfo
 
-from kb_deepc.arrays import Array
-from kb_deepc.data.signals import MissingElementError, Signal, by_topic
+from kb_deepc.data.signals import Signal, by_topic
 from kb_deepc.errors import SettingError
-from kb_deepc.ros.messages import Form, check_fields, message_type, stamp_of
-from kb_deepc.ros.node import BaseNode, flush
+from kb_deepc.ros.messages import check_fields, message_type, stamp_of
+from kb_deepc.ros.node import BaseNode
 
 # A best-effort subscription hears both kinds of publisher, and never waits for a lost message.
 HEAR_ALL = QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT)
@@ -33,7 +28,7 @@ def resolved(node: BaseNode, signals: Sequence[Signal]) -> list[Signal]:
         raise SettingError(f"Not all of {topics} are valid topic names. Use letters, digits, _ and /.") from None
 
 
-class _Port:
+class Port:
     def __init__(self, node: BaseNode, signals: Sequence[Signal], types: Sequence[str]) -> None:
         self._node, self._topics = node, by_topic(resolved(node, signals))
         self.signals = resolved(node, signals)
@@ -43,7 +38,7 @@ class _Port:
         self._types = {topic: message_type(name) for topic, name in zip(self._topics, listed, strict=False)}
         self._written = {signal.topic: original.topic for signal, original in zip(self.signals, signals, strict=True)}
 
-    def _type(self, topic: str, peers: Callable[[str], list[Any]]) -> Any:
+    def _type(self, topic: str, peers: Callable[[str], list[TopicEndpointInfo]]) -> type | None:
         """The given type, or else the one type that the peers on the topic agree on."""
         if topic not in self._types and len(names := {peer.topic_type for peer in peers(topic)}) == 1:
             self._types[topic] = message_type(names.pop())
@@ -52,7 +47,7 @@ class _Port:
     def _signals_on(self, topic: str) -> list[Signal]:
         return [self.signals[index] for index in self._topics[topic]]
 
-    def _why_alone(self, topic: str, peers: list[Any], role: str, parameter: str) -> str:
+    def _why_alone(self, topic: str, peers: list[TopicEndpointInfo], role: str, parameter: str) -> str:
         names = sorted({peer.topic_type for peer in peers})
         if not names:
             others = [name for name, _ in self._node.get_topic_names_and_types() if name != topic]
@@ -65,7 +60,7 @@ class _Port:
         return f"{topic} has a {role}, but nothing gets through. Check that it is running."
 
 
-class Inlet(_Port):
+class Inlet(Port):
     """Calls `callback(topic, message, stamp)` for each message on the topics of `signals`, which are absolute."""
 
     def __init__(
@@ -73,7 +68,7 @@ class Inlet(_Port):
         node: BaseNode,
         signals: Sequence[Signal],
         types: Sequence[str],
-        callback: Callable[[str, Any, int], None],
+        callback: Callable[[str, object, int], None],
     ) -> None:
         super().__init__(node, signals, types)
         self._callback = callback
@@ -93,7 +88,7 @@ class Inlet(_Port):
                     kind, self._written[topic], partial(self._receive, topic), HEAR_ALL, callback_group=self._node.group
                 )
 
-    def _receive(self, topic: str, message: Any) -> None:
+    def _receive(self, topic: str, message: object) -> None:
         self._heard[topic] = time.monotonic()
         if topic == self.signals[0].topic and hasattr(message, "header"):
             self.frame = message.header.frame_id
@@ -112,85 +107,3 @@ class Inlet(_Port):
         """Unsubscribe."""
         while self._subscriptions:
             self._node.destroy_subscription(self._subscriptions.popitem()[1])
-
-
-class Outlet(_Port):
-    """Publishes a value for each of `signals`, reliably. With a `depth` of 1, a lost message is never sent late."""
-
-    def __init__(
-        self, node: BaseNode, signals: Sequence[Signal], types: Sequence[str], frame: str = "", depth: int = 1
-    ) -> None:
-        super().__init__(node, signals, types)
-        self._frame, self._depth = frame, depth
-        self._publishers: dict[str, tuple[Any, Form]] = {}
-        self._listeners: list[Any] = []
-        self._quiet_since = 0.0
-        self.contested = False  # whether `quiet_for` has heard someone else's command
-        self._sent: deque[tuple[Array, int]] = deque(maxlen=50)
-        self.connect()
-
-    def connect(self) -> bool:
-        """Advertise the topics whose type has become known, and return whether that is all of them."""
-        for topic in self._topics:
-            if topic not in self._publishers and (
-                kind := self._type(topic, self._node.get_subscriptions_info_by_topic)
-            ):
-                form = Form(kind, self._signals_on(topic), self._frame)
-                self._publishers[topic] = self._node.create_publisher(kind, self._written[topic], self._depth), form
-        return len(self._publishers) == len(self._topics)
-
-    def unheard(self) -> str:
-        """Return a sentence on each topic that has no subscriber."""
-        peers = self._node.get_subscriptions_info_by_topic
-        return " ".join(
-            self._why_alone(topic, peers(topic), "subscriber", "command_type")
-            + ("" if topic in self._publishers else " Set command_type to publish all the same.")
-            for topic in self._topics
-            if topic not in self._publishers or not self._publishers[topic][0].get_subscription_count()
-        )
-
-    def quiet_for(self) -> float:
-        """Seconds for which no other publisher is known to have sent anything; infinite if there is none.
-
-        Poll it: it listens while there is one, which may be idle, or left over from a killed process.
-        """
-        if all(self._node.count_publishers(topic) <= 1 for topic in self._topics):
-            self._stop_listening()
-            return math.inf
-        if not self._listeners:
-            self._quiet_since, self.contested = time.monotonic(), False
-            self._listeners = [
-                self._node.create_subscription(
-                    kind, self._written[topic], partial(self._hear, topic), HEAR_ALL, callback_group=self._node.group
-                )
-                for topic, kind in self._types.items()
-            ]
-        return time.monotonic() - self._quiet_since
-
-    def _hear(self, topic: str, message: Any) -> None:
-        with suppress(MissingElementError):  # a command for other joints is no rival
-            heard, stamp = [signal.read(message) for signal in self._signals_on(topic)], stamp_of(message)
-            own = (values[self._topics[topic]] for values, sent in reversed(self._sent) if stamp in (0, sent))
-            if not any(np.allclose(heard, values, rtol=1e-6, atol=1e-12) for values in own):
-                self._quiet_since, self.contested = time.monotonic(), True
-
-    def _stop_listening(self) -> None:
-        while self._listeners:
-            self._node.destroy_subscription(self._listeners.pop())
-
-    def send(self, values: Array, stamp: int) -> None:
-        """Publish `values`, with `stamp` in nanoseconds."""
-        self._sent.append((values, stamp))
-        for topic, (publisher, form) in self._publishers.items():
-            publisher.publish(form.filled(values[self._topics[topic]].tolist(), stamp))
-
-    def flush(self) -> None:
-        """Wait, for half a second at most, until reliable subscribers have the last message."""
-        for publisher, _ in self._publishers.values():
-            flush(publisher, 0.5)
-
-    def close(self) -> None:
-        """Stop advertising."""
-        self._stop_listening()
-        while self._publishers:
-            self._node.destroy_publisher(self._publishers.popitem()[1][0])

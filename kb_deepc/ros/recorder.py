@@ -58,7 +58,7 @@ class BagRecorder(BaseNode):
         package, _, base = name.split("/")
         definition = Path(get_package_share_directory(package), "msg", f"{base}.msg").read_text()
         self._store.register(get_types_from_msg(definition, name))
-        for slot in message_type(name).SLOT_TYPES:
+        for slot in vars(message_type(name))["SLOT_TYPES"]:
             inner = getattr(slot, "value_type", slot)
             if hasattr(inner, "namespaces"):
                 self._define("/".join([*inner.namespaces, inner.name]))

@@ -14,7 +14,8 @@ from kb_deepc.data.signals import MissingElementError, Signal, by_topic
 from kb_deepc.errors import SettingError
 from kb_deepc.ros.messages import JOINT_STATE, as_time
 from kb_deepc.ros.node import BaseNode, Options
-from kb_deepc.ros.ports import Inlet, Outlet
+from kb_deepc.ros.outlet import Outlet
+from kb_deepc.ros.ports import Inlet
 from kb_deepc.ros.stop import Stop
 from kb_deepc.simulation.simulated_plant import Simulation
 
@@ -32,7 +33,7 @@ class PlantSimulator(BaseNode):
         self._lockstep, self._simulation = parameters.lockstep, Simulation(parameters)
         plant, dt = self._simulation.plant, self._simulation.dt
         states, inputs = topics.state_signals(list(plant.state_names)), topics.input_signals(list(plant.input_names))
-        self._states = Outlet(self, states, topics.state_type or [JOINT_STATE], topics.state_frame, depth=10)
+        self._states = Outlet(self, states, topics.state_type or [JOINT_STATE], topics.state_frame, depth=10, fill=0.0)
         names = topics.signal_names()[1] or plant.input_names
         self._applied = Outlet(
             self, [Signal("applied", (("effort", name),)) for name in names], [JOINT_STATE], depth=10

@@ -21,7 +21,7 @@ from kb_deepc.errors import SettingError, brief, suggest
 from kb_deepc.files import set_aside
 
 SIMULATOR, COLLECTOR, CONTROLLER = CONFIGS
-_RECORDED = ("applied", "collected", "reference", "path", "prediction", "predicted_path", "/diagnostics")
+_RECORDED = ("applied", "collected", "reference", "path", "goal_pose", "prediction", "predicted_path", "/diagnostics")
 
 
 def config_folder() -> Path:
@@ -38,7 +38,7 @@ def find_config(name: str) -> Path:
     """Return the shipped config `name`, or the YAML file at that path. Raises SettingError."""
     if os.path.isfile(os.path.expanduser(name)) or name.endswith((".yaml", ".yml")):
         return Path(name).expanduser().absolute()
-    shipped = {path.stem: path for path in sorted(config_folder().glob("*.yaml")) if path.stem != "template"}
+    shipped = {path.stem: path for path in sorted(config_folder().glob("*.yaml")) if "template" not in path.stem}
     if name not in shipped:
         raise SettingError(f"Unknown plant {brief(name)}. {suggest(name, shipped)}")
     return shipped[name]

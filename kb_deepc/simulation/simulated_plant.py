@@ -39,7 +39,8 @@ class Simulation:
         if not randomize:
             self.simulator.rng = np.random.default_rng(self._parameters.seed)
         self.applied = np.full(len(self.plant.input_names), np.nan)
-        self._command = np.zeros_like(self.applied)
+        servos = list(self.plant.servos)
+        self._command = self.simulator.state[servos] if servos else np.zeros_like(self.applied)
         self._expires = np.full_like(self.applied, -math.inf)
         self._waiting = self._parameters.wait_for_command
 
@@ -51,8 +52,8 @@ class Simulation:
         return True
 
     def advance(self, now: float) -> None:
-        """Integrate the period that ends at `now`, with 0 for a command that has gone stale."""
+        """Integrate the period that ends at `now`, with 0 for a command that has gone stale. A servo keeps its last."""
         if not self._waiting:
-            self.applied = np.where(now <= self._expires, self._command, 0.0)
+            self.applied = np.where((now <= self._expires) | bool(self.plant.servos), self._command, 0.0)
             with np.errstate(all="ignore"):
                 self.simulator.apply(self.applied)

@@ -16,14 +16,12 @@ from kb_deepc.config.nodes import (
 from kb_deepc.control.controller import Controller
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import DataError, SettingError
-from kb_deepc.references.references import References
 from kb_deepc.simulation.scenario import Scenario
 from kb_deepc.simulation.simulated_plant import Simulation
 from kb_deepc.supervision.faults import Faults
-from kb_deepc.supervision.monitor import Monitor
 from kb_deepc.supervision.run_log import RunLog, RunLogWriter, read_run_log
 from kb_deepc.supervision.sampling import Sample
-from kb_deepc.supervision.supervisor import Supervisor, Tuning
+from kb_deepc.supervision.supervisor import Supervisor
 from kb_deepc.supervision.worker import Worker
 
 
@@ -60,25 +58,27 @@ def collect(scenario: Scenario) -> Dataset:
 def control(
     scenario: Scenario, data: Dataset, controller: Controller, steps: int, log: Path, on_step: Callable[[], object]
 ) -> RunLog:
-    """Run `steps` periods, or until the plant diverges, and write `log`. The result holds the true states."""
+    """Run `steps` periods, or until the plant diverges or control falls silent. Writes `log`, and adds the truth."""
     simulation = Simulation(scenario.parameters(SimulatorConfig).own)
     config = scenario.parameters(ControllerConfig)
     plant, now = simulation.plant, 0.0
     if (data.nx, data.nu, round(data.dt, 6)) != (len(plant.state_names), len(plant.input_names), simulation.dt):
         raise DataError(f"{data} is not from the plant {plant.name}. Leave out the dataset to collect one.")
     faults = Faults(lambda: now)
-    references = References(
-        data.state_names, config.topics.state_signals(data.state_names), config.settings.frame, config.own
-    )
-    tuning = Tuning.of(controller, config, simulated=True)
-    supervisor = Supervisor(tuning, references, Monitor(data, controller, faults), faults, Worker())
-    writer, truth = RunLogWriter(log, controller), []
+    supervisor = Supervisor(data, controller, config, True, faults, Worker())
+    writer, truth = RunLogWriter(log, controller), list[Array]()
     for step in range(steps):
         now, state = step * data.dt, simulation.simulator.measure()
         if not np.isfinite(state).all():
             break
-        truth.append(simulation.simulator.state)
         command = supervisor.answer(Sample(state, now, now))
+        if command is None:
+            if truth:
+                break
+            raise SettingError(
+                faults.active().get("outside_limits", "idle is silent, and there is no goal. Set setpoint.")
+            )
+        truth.append(simulation.simulator.state)
         _apply(simulation, command.u)
         writer.command(now, command, controller)
         for fault in faults.take_new():

@@ -59,6 +59,17 @@ class Monitor:
             )
 
 
+def safe_input_warning(data: Dataset, safe: Array) -> str:
+    """Return a sentence if the safe input, where it is not NaN, lies outside the recorded inputs."""
+    low, high = data.inputs.min(axis=0), data.inputs.max(axis=0)
+    margin = MARGIN * (high - low)
+    outside = [
+        f"{safe[index]:g} for {data.input_names[index]}, whose data runs from {low[index]:.3g} to {high[index]:.3g}"
+        for index in np.flatnonzero((safe < low - margin) | (safe > high + margin))
+    ]
+    return f"safe_input is {'; '.join(outside)}. Check that it is safe, or set another." if outside else ""
+
+
 def _error_on_data(data: Dataset, controller: Controller) -> Array:
     """The RMS one-step prediction error of each state, over windows spread through the data."""
     past, horizon = controller.settings.past, controller.settings.horizon

@@ -72,11 +72,11 @@ class Sampler:
         for stream in self.streams:
             if stream.topic == topic:
                 try:
-                    stream.take(message, stamp, now, timeout)
+                    taken = stream.take(message, stamp, now, timeout)
                 except UnusableError as error:
                     self._faults.report(*error.args)
                     return None
-                if stream is self.streams[0] and self._is_due(stream.readings[-1].time):
+                if taken and stream is self.streams[0] and self._is_due(stream.readings[-1].time):
                     self._pending = stream.readings[-1]
         if self._pending is None or self._is_slow():
             return None

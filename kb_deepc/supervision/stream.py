@@ -8,6 +8,7 @@ from typing import NamedTuple
 from kb_deepc.data.signals import MissingElementError, Signal
 
 OTHER_CLOCK = 86_400.0  # stamps this many seconds from the present count from another origin, as a simulator's do
+LONGEST_WAIT = 1.0  # seconds for a missing joint, while the period is not known
 SLOWEST = 1.1  # periods
 
 
@@ -33,15 +34,19 @@ class Stream:
         self.readings: deque[Reading] = deque(maxlen=16)
         self.intervals: deque[float] = deque(maxlen=25)
         self._last: Reading | None = None
+        self._parts: dict[int, tuple[float, float]] = {}  # values from other publishers, and when they came
+        self._whole_at = math.inf  # when all signals were last known, or else when the first message came
         self._on_our_clock = False
         self._disorder = 0, 0.0  # how many refused stamps have followed one another in order, and the last of them
 
-    def take(self, message: object, stamp: int, now: float, timeout: float) -> None:
-        """Add a message to `readings`. Raises UnusableError, or DataError if its type lacks a signal."""
-        try:
-            values = [signal.read(message) for signal in self.signals]
-        except MissingElementError as error:
-            raise UnusableError("incomplete_state", f"Ignored an incomplete state. {error}") from None
+    def take(self, message: object, stamp: int, now: float, timeout: float) -> bool:
+        """Add a message to `readings`, unless it is about other joints. Returns whether it did.
+
+        Raises UnusableError, or DataError if its type lacks a signal.
+        """
+        values = self._values(message, now, timeout if timeout < math.inf else LONGEST_WAIT)
+        if values is None:
+            return False
         stamped = self._use_stamps and (stamp > 0 or self._on_our_clock)
         reading = Reading(values, stamp / 1e9 if stamped else now, stamp, now)
         age = now - reading.time
@@ -59,6 +64,27 @@ class Stream:
             if self._finite and not math.isfinite(value):
                 raise UnusableError("nan_state", f"Ignored a state in which {signal} is NaN or infinite.")
         self.readings.append(reading)
+        return True
+
+    def _values(self, message: object, now: float, timeout: float) -> list[float] | None:
+        """Of several publishers, that of the first signal sets the pace, and the others add their latest joints."""
+        found, missing = dict[int, float](), list[MissingElementError]()
+        for index, signal in enumerate(self.signals):
+            try:
+                found[index] = signal.read(message)
+            except MissingElementError as error:
+                missing.append(error)
+        if 0 not in found:
+            self._parts |= {index: (value, now) for index, value in found.items()}
+        elif missing:
+            found = {index: value for index, (value, at) in self._parts.items() if now - at <= timeout} | found
+        if len(found) == len(self.signals):
+            self._whole_at = now
+            return [found[index] for index in range(len(found))]
+        self._whole_at = min(self._whole_at, now)
+        if now - self._whole_at > timeout or (0 in found and self.readings):
+            raise UnusableError("incomplete_state", f"Ignored an incomplete state. {missing[0]}")
+        return None
 
     def _follow(self, last: Reading, reading: Reading, stamped: bool, timeout: float) -> None:
         """Refuse a stamp that is out of order, unless the stamps have begun anew and keep to that."""

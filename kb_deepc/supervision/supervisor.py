@@ -10,21 +10,32 @@ from typing import NamedTuple
 import numpy as np
 
 from kb_deepc.arrays import Array
+from kb_deepc.config.command_kind import find_servos
 from kb_deepc.config.nodes import (
     ControllerConfig,
 )
 from kb_deepc.control.controller import TUNABLE, Controller, Plan
+from kb_deepc.data.dataset import Dataset
+from kb_deepc.references.layout import Layout
 from kb_deepc.references.references import References
 from kb_deepc.supervision.faults import Faults
+from kb_deepc.supervision.holding import Hold, Leash
 from kb_deepc.supervision.monitor import Monitor
 from kb_deepc.supervision.sampling import Sample
 from kb_deepc.supervision.worker import Worker
 
 MOST_BRIDGED = 4  # periods: after a longer gap the controller starts afresh
 SIMULATED_SOLVE_TIMEOUT = 10.0
+# How far a resting servo's command may lie from its reference. More lets a poor predictor move it further.
+SAGS = 2.0  # times its largest sag in the data,
+SLACK = 0.01  # plus this share of the command's range there,
+LOAD_SLACK = 5.0  # and this many times that with `offset_free`, which asks to carry a load that the data lacks
 SETPOINT = ("setpoint", "wave_amplitude", "wave_period")
 # The parameters that can change while the node runs.
-LIVE = (*TUNABLE, "safe_input", "state_timeout", "solve_timeout", "fallback_time", *SETPOINT)
+LIVE = (
+    *(*TUNABLE, "safe_input", "state_timeout", "solve_timeout", "fallback_time", *SETPOINT),
+    *("path_speed", "turn_speed", "goal_tolerance", "stall_timeout"),
+)
 
 
 @dataclass(frozen=True)
@@ -43,58 +54,94 @@ class Tuning(NamedTuple):
     """All that can change while the node runs. It is replaced whole, so another thread can prepare it."""
 
     controller: Controller
-    safe: Array
+    safe: Array  # NaN where a joint is held
+    leash: Leash
     state_timeout: float
     solve_timeout: float
     fallback_time: float
 
-    @classmethod
-    def of(cls, controller: Controller, config: ControllerConfig, simulated: bool) -> "Tuning":
-        """Resolve each `auto`. Raises SettingError if the parameters do not suit the controller."""
-        parameters, safety = config.own, config.safety
-        timeout, solve, fallback = safety.timeout(controller.dt), parameters.solve_timeout, parameters.fallback_time
-        if solve == "auto":
-            solve = SIMULATED_SOLVE_TIMEOUT if simulated else 0.8 * controller.dt
-        safe = safety.safe(controller.u_min, controller.u_max)
-        return cls(controller, safe, timeout, solve, timeout if fallback == "auto" else fallback)
-
 
 class Supervisor:
-    """Answers each sample in time, whatever the controller does. Solves run on `worker`."""
+    """Answers each sample in time, whatever the controller does. Solves run on `worker`. Raises SettingError."""
 
     def __init__(
-        self, tuning: Tuning, references: References, monitor: Monitor, faults: Faults, worker: Worker
+        self,
+        data: Dataset,
+        controller: Controller,
+        config: ControllerConfig,
+        simulated: bool,
+        faults: Faults,
+        worker: Worker,
     ) -> None:
-        self.tuning, self.references, self.monitor = tuning, references, monitor
-        self._faults, self._worker = faults, worker
-        self._controller = tuning.controller  # the one that holds the history
+        self._faults, self._worker, self._simulated = faults, worker, simulated
+        self.servos = find_servos(config, (data.state_names, data.input_names), data)
+        signals = config.topics.state_signals(data.state_names)
+        layout = Layout(data, signals, controller.settings.frame, self.servos)
+        self.references = References(layout, layout.aims(config.own, controller.weighted_states))
+        self.monitor, self._hold = Monitor(data, controller, faults), Hold(self.servos)
+        self._slack = SAGS * self.servos.sag + SLACK * np.ptp(data.inputs, axis=0)[self.servos.inputs]
+        self._controller = controller  # the one that holds the history
         self._solving: Future[Plan] | None = None
         self._solve_time = 0.0
         self.steps = self.overruns = 0
+        self.retune(controller, config)
         self.restart()
 
+    def retune(self, controller: Controller, config: ControllerConfig) -> None:
+        """Go on with another controller and other parameters. May run on any thread. Raises SettingError."""
+        own, layout = config.own, self.references.layout
+        timeout, solve = config.safety.timeout(controller.dt), own.solve_timeout
+        if solve == "auto":
+            solve = SIMULATED_SOLVE_TIMEOUT if self._simulated else 0.8 * controller.dt
+        fallback = timeout if own.fallback_time == "auto" else own.fallback_time
+        safe = config.safety.safe(controller.u_min, controller.u_max, self.servos.inputs)
+        slack = self._slack * (LOAD_SLACK if controller.settings.offset_free else 1)
+        leash = Leash(controller, self.servos, slack, layout.rates)
+        aims = layout.aims(own, controller.weighted_states)
+        self.tuning, self.references.aims = Tuning(controller, safe, leash, timeout, solve, fallback), aims
+
     def restart(self) -> None:
-        """Forget the history and the last plan."""
+        """Take charge anew: the plant may be anywhere, and has had no command from here."""
+        self.references.forget_place()
+        self._hold.forget()
+        self._has_state = self._commanding = self._blind = False
+        self._forget_plan()
+
+    def _forget_plan(self) -> None:
         self._plan: Plan | None = None
         self._plan_age = 0  # periods
         self._solved: Array | None = None  # the last state that the controller saw, unless it must start afresh
         self._unseen = 0  # periods since then
-        self._held = self.tuning.safe
+        self._held: Array | None = None  # the last command, unless the plant is taken to be at rest
         self._followed = False  # whether `_held` is what the controller asked for
 
-    def answer(self, sample: Sample) -> Command:
-        """Return the command for `sample`, within `solve_timeout`."""
+    @property
+    def is_ready(self) -> bool:
+        """Whether states are coming, so that a goal could begin now."""
+        return self._has_state and not self._blind
+
+    def answer(self, sample: Sample) -> Command | None:
+        """Return the command for `sample`, within `solve_timeout`, or None if nothing is to be sent."""
         tuning, controller = self.tuning, self.tuning.controller
-        if not 1 <= sample.steps <= MOST_BRIDGED:
-            self._plan = self._solved = None
+        if not self._admit(sample, controller):
+            return None
+        preview = self.references.preview(sample.time, sample.state, controller.settings.horizon)
+        if preview is None:
+            command = self._safe() if self._commanding else None
+            self._commanding = False
+            self._forget_plan()
+            return command
         self.steps += 1
         self._plan_age += sample.steps
         self._unseen += sample.steps
         self.monitor.check(sample.state, self._plan.states[0] if self._plan and self._plan_age == 1 else None)
-        preview = self.references.preview(sample.time, sample.state, controller.dt, controller.settings.horizon)
+        before = self._held
+        if before is None:
+            before = self._hold.at_rest(tuning.safe, controller.u_min, controller.u_max)
+        assert before is not None  # the pose has just been seen
         started = time.perf_counter()
-        plan = self._solve_in_time(tuning, sample.state, preview[1:])
-        spent = time.perf_counter() - started
+        plan = self._solve_in_time(tuning, sample.state, preview[1:], before)
+        spent, self._commanding = time.perf_counter() - started, True
         if plan is not None:
             self._plan, self._plan_age = plan, 0
             u, status, spent = plan.u, plan.status, plan.solve_time
@@ -102,21 +149,58 @@ class Supervisor:
             u, status = self._plan.inputs[self._plan_age], "fallback"
         else:
             self._faults.report("fallback_expired", "No recent plan is left to fall back on: sending safe_input.")
-            u, status = tuning.safe, "safe"
-        self._held, self._followed = np.clip(u, controller.u_min, controller.u_max), plan is not None
+            self.references.interrupt("the solver gives no plan")
+            safe = self._safe()
+            assert safe
+            self._held, self._followed = safe.u, False
+            return Command(safe.u, safe.status, sample.state, preview[0], None, spent)
+        self._held = np.clip(tuning.leash.admit(u, before, preview), controller.u_min, controller.u_max)
+        self._followed = plan is not None and bool((self._held == u).all())
+        self._hold.note(self._held)
         return Command(self._held, status, sample.state, preview[0], plan, spent)
 
-    def stop(self) -> Command:
-        """Return the safe command. Control starts afresh at the next sample."""
-        self.restart()
-        return Command(self._held, "safe")
+    def _admit(self, sample: Sample, controller: Controller) -> bool:
+        """Catch up with whatever happened before `sample`. Returns whether the plant may be commanded."""
+        if not 1 <= sample.steps <= MOST_BRIDGED:
+            self._plan = self._solved = None
+        if sample.steps == 0 and self._has_state:
+            self.references.drop("the clock was set back")
+            self.restart()
+        elif self._blind and self._hold.was_moved(sample.state, self._slack):
+            self.restart()
+            self.references.stop_at(sample.state, "the plant was moved while its state was lost")
+        elif not self._commanding:
+            self._hold.forget()  # someone else may be in charge
+        self._has_state, self._blind = True, False
+        if not self._commanding:
+            bounds, names = (controller.u_min, controller.u_max), controller.state_names
+            if sentence := self._hold.beyond_limits(sample.state, *bounds, self._slack, names):
+                self._faults.report("outside_limits", sentence)
+                self.references.drop("a joint is outside its limits")
+                return False
+        self._hold.see(sample.state)
+        return True
 
-    def _solve_in_time(self, tuning: Tuning, state: Array, reference: Array) -> Plan | None:
+    def stop(self) -> Command | None:
+        """Return the safe command, or None if there is nothing to stop. Control starts afresh at the next sample."""
+        self.references.interrupt("the state was lost")
+        self._forget_plan()
+        self._blind = True
+        return self._safe() if self._commanding or not self.references.aims.silent else None
+
+    def _safe(self) -> Command | None:
+        tuning = self.tuning
+        u = self._hold.filled(tuning.safe, tuning.controller.u_min, tuning.controller.u_max)
+        if not np.isnan(tuning.safe).any():
+            self._hold.note(tuning.safe)
+        return None if u is None else Command(u, "safe")
+
+    def _solve_in_time(self, tuning: Tuning, state: Array, reference: Array, before: Array) -> Plan | None:
         """Return a usable plan, or report why there is none."""
         if self._solving is None or self._solving.done():
             earlier = self._solved if self._unseen <= MOST_BRIDGED else None
             missed = self._unseen - 1 if self._unseen * self._solve_time < tuning.solve_timeout / 2 else 0
-            held = None if self._followed and self._unseen == 1 else self._held
+            held = None if self._followed and self._unseen == 1 else before
             job = partial(self._solve, tuning.controller, earlier, missed, state, reference, held)
             self._solving, self._solved, self._unseen = self._worker.submit(job), state, 0
             wait([self._solving], tuning.solve_timeout)

@@ -19,6 +19,10 @@ class Watchdog:
         """Note that a usable state came."""
         self._fed = now
 
+    def starved_for(self, now: float) -> float:
+        """Seconds since the last usable state."""
+        return 0.0 if self._fed is None else now - self._fed
+
     def due(self, now: float, timeout: float, dt: float) -> bool:
         """True about once a period, from `timeout` after the last usable state."""
         if self._fed is None:

@@ -3,8 +3,9 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from robots import ARM, Arm, send
 
-from kb_deepc import SettingError
+from kb_deepc import DataError, SettingError
 from kb_deepc.collection.course import Collection, round_period
 from kb_deepc.collection.pairing import Episodes, Lateness, Overheard
 from kb_deepc.collection.stimulus import stimulus
@@ -150,3 +151,46 @@ def test_a_simulation_holds_still_until_commanded_and_drops_stale_or_nan_command
     assert simulation.simulator.state.tolist() == [-0.8, 0.4] and np.isnan(simulation.applied).all()
     assert simulation.command([0], [0.5], 1.0) and not simulation.command([0], [np.nan], 1.0)
     assert [simulation.advance(now) or simulation.applied[0] for now in (1.02, 1.1, 1.12)] == [0.5, 0.5, 0]
+
+
+def arm_collection(**values):
+    config = CollectorConfig.parse(ARM | {"samples": 300, "hold": 3, "horizon": 4, **values})
+    return Collection(config, config.topics.signal_names())
+
+
+@pytest.mark.parametrize("values", [{}, {"du_max": 0.02}, {"x_min": -2.9, "x_max": [1.3, 3]}, {"safe_input": 0}])
+def test_position_commands_excite_about_the_present_pose(values):
+    arm, collection = Arm(), arm_collection(amplitude=0.1, **values)
+
+    def step(x, u):
+        send(arm, u)
+        arm.step()
+        assert np.abs(u - Arm.home[:2]).max() < 0.1 + 0.015
+        return arm.state
+
+    data = run(collection, step, arm.state)
+    assert collection.outcome.exciting and np.ptp(data.states, axis=0).min() > 0.08
+    assert np.abs(data.inputs[0] - Arm.home[:2]).max() <= values.get("du_max", 0.1) + 1e-12
+
+
+def test_position_commands_need_an_amplitude_a_known_pose_and_one_within_the_limits():
+    with pytest.raises(SettingError, match="need an amplitude"):
+        arm_collection()
+    assert arm_collection(amplitude=0.1).safe is None
+    with pytest.raises(DataError, match="shoulder is at 1"):
+        arm_collection(amplitude=0.1, u_max=0.5).answer(Sample(Arm().state, 0, 0), None)
+
+
+def test_servos_are_held_while_the_commands_to_add_to_are_missing():
+    collection = arm_collection(amplitude=0.1, mode="add")
+    held = [collection.answer(Sample(np.array([1.0, -sag]), 0, 0), None).u.tolist() for sag in (0, 0.01, 0.02)]
+    assert held == [[1, 0]] * 3
+
+
+def test_a_simulated_servo_keeps_its_pose_and_its_last_command():
+    simulation = Simulation(SimulatorParameters(plant="servo_arm"))
+    simulation.advance(5.0)
+    assert simulation.applied.tolist() == [1.0, -1.6]
+    simulation.command([0], [0.5], 5.0)
+    simulation.advance(99.0)
+    assert simulation.applied.tolist() == [0.5, -1.6]

@@ -119,7 +119,20 @@ def test_later_options_win_and_the_rest_goes_to_rcl(write):
 
 @pytest.mark.parametrize("path", sorted(config_folder().glob("*.yaml")), ids=lambda path: path.stem)
 def test_the_shipped_configs_load_in_any_namespace(path):
-    nodes = tuple(CONFIGS)[path.stem == "template" :]
+    nodes = tuple(CONFIGS)["template" in path.stem :]
     scenario = Scenario(path, nodes, namespace="a/b")
     assert len({scenario.parameters(CONFIGS[node]).topics.states for node in nodes}) == 1
     assert scenario.parameters(ControllerConfig).settings.method == "auto"
+
+
+def test_a_dump_of_the_parameters_loads_and_changes_nothing(write):
+    values = {"q": "[[1, 0], [0, 2]]", "u_max": "1", "states": ["a:data", "b:data"]}
+    dumped = {
+        name: value.tolist() if hasattr(value, "tolist") else (list(value) or "") if type(value) is tuple else value
+        for name, value in ControllerConfig.parse(values).values().items()
+    }
+    rclpys = {"start_type_description_service": True, "use_sim_time": False}
+    path = write(yaml.safe_dump({f"/{NODE}": {"ros__parameters": dumped | rclpys}}))
+    assert Scenario(path, (NODE,)).parameters(ControllerConfig).settings.u_max == 1
+    as_load_sends = {name: str(value) for name, value in dumped.items()}
+    assert ControllerConfig.changes(values, as_load_sends | {"horizon": 5}) == {"horizon": 5}

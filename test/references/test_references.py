@@ -1,3 +1,5 @@
+"""Setpoints, waves and trajectories, as functions of time."""
+
 import math
 
 import numpy as np
@@ -5,60 +7,127 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kb_deepc import DataError
+from kb_deepc import DataError, Dataset
+from kb_deepc.config.command_kind import Servos
 from kb_deepc.config.parameters import ControllerParameters
 from kb_deepc.data.signals import Signal, short_names
-from kb_deepc.references.references import Point, References
+from kb_deepc.references.goal import MOST_POINTS, Ending
+from kb_deepc.references.layout import Layout
+from kb_deepc.references.path import Timetable, path_goal
+from kb_deepc.references.references import References
+from kb_deepc.references.tolerances import Tolerance, Tolerances
+from kb_deepc.references.trajectory import Point, joint_goal
 
 
-def references(*fields, frame="world", **parameters):
+def references(*fields, frame="world", dt=1.0, span=(-1, 1), servos=(), **parameters):
     signals = [Signal.parse(f"topic:{field}") for field in fields]
-    return References(short_names(signals), signals, frame, ControllerParameters(**parameters))
+    data = Dataset([(np.outer(span, np.ones(len(fields))), [0])], dt, short_names(signals))
+    layout = Layout(data, signals, frame, Servos(list(servos), list(servos), np.zeros(len(servos)), []))
+    return References(layout, layout.aims(ControllerParameters(**parameters), np.full(len(fields), True)))
 
 
-def arm(**parameters):
-    return references("position[a]", "position[b]", "velocity[a]", "velocity[b]", **parameters)
+def arm(**options):
+    return references("position[a]", "position[b]", "velocity[a]", "velocity[b]", **options)
 
 
-def robot(**parameters):
-    return references("position.x", "position.y", "yaw", frame="planar", **parameters)
+def robot(**options):
+    return references("position.x", "position.y", "yaw", frame="planar", **options)
 
 
-def test_one_point_is_a_setpoint_and_states_that_it_leaves_out_keep_theirs():
-    setpoint = arm(setpoint=[1, 2, 0, 0]).trajectory(["b"], [Point(50.0, [0.5])])
-    assert setpoint.at(np.array([0.0, 99.0])).tolist() == [[1, 0.5, 0, 0]] * 2
+def send(known, names, points, **options):
+    known.offer(goal := joint_goal(known.layout, names, points, **options))
+    return goal
+
+
+def test_one_point_with_no_time_is_a_setpoint_and_states_that_it_leaves_out_keep_theirs():
+    known = arm(setpoint=[1, 2, 0, 0])
+    send(known, ["b"], [Point(0.0, [0.5])])
+    assert known.preview(50.0, np.zeros(4), 1).tolist() == [[1, 0.5, 0, 0]] * 2
 
 
 @pytest.mark.parametrize(("velocities", "expected"), [((), [0.5, 1]), ([4, 3], [3, 4])])
 def test_a_trajectory_is_previewed_by_joint_name_and_ends_at_rest(velocities, expected):
-    known = arm()
-    known.current = known.trajectory(["b", "a"], [Point(10, [0, 0], velocities), Point(12, [2, 1], velocities)])
-    preview = known.preview(11.0, np.zeros(4), 0.75, 2)
+    known = arm(dt=0.75)
+    send(known, ["b", "a"], [Point(0, [0, 0], velocities), Point(2, [2, 1], velocities)], start=10.0)
+    preview = known.preview(11.0, np.zeros(4), 2)
     np.testing.assert_allclose(preview, [[0.5, 1, *expected], [0.875, 1.75, *expected], [1, 2, 0, 0]])
 
 
+@given(st.floats(-3, 3), st.floats(-3, 3), st.integers(1, 6), st.booleans())
+def test_time_from_start_is_the_time_of_arrival_from_the_present_state(here, there, seconds, more):
+    known = arm()
+    send(known, ["a"], [Point(seconds, [there]), *[Point(seconds + 1, [there])] * more])
+    preview = known.preview(500.0, np.array([here, 0, 0, 0]), seconds + 2)
+    np.testing.assert_allclose(preview[:, 0], [*np.linspace(here, there, seconds + 1), there, there], atol=1e-9)
+    assert preview[0, 2] == pytest.approx((there - here) / seconds) and preview[-1, 2] == 0
+
+
+@given(st.lists(st.floats(-2, 2), min_size=4, max_size=4))
+def test_an_actions_points_with_velocities_are_joined_by_the_cubic_through_them(coefficients):
+    known, cubic = arm(dt=0.25), np.polynomial.Polynomial(coefficients)
+    points = [Point(time, [cubic(time)], [cubic.deriv()(time)]) for time in (0, 0.7, 2)]
+    send(known, ["a"], points, tolerances=Tolerances())
+    preview, times = known.preview(0.0, np.zeros(4), 7), 0.25 * np.arange(8)
+    np.testing.assert_allclose(preview[:, [0, 2]].T, [cubic(times), cubic.deriv()(times)], atol=1e-9)
+
+
+def test_an_angle_leads_in_the_short_way_round():
+    known = references("yaw")
+    send(known, [], [Point(2, [-3.0])])
+    np.testing.assert_allclose(known.preview(0, np.array([3.0]), 2)[:, 0], [3, math.pi, math.tau - 3])
+
+
+def test_extra_joints_are_passed_over_with_a_note():
+    known = arm()
+    goal = send(known, ["finger", "b"], [Point(0, [math.nan, 0.5])])
+    assert known.preview(0, np.zeros(4), 1)[1].tolist() == [0, 0.5, 0, 0]
+    assert "'finger'" in goal.note
+
+
 @pytest.mark.parametrize(
-    ("names", "points", "message"),
+    ("names", "points", "options", "message"),
     [
-        (["a"], [], "no points"),
-        (["c"], [Point(0, [1])], "no state"),
-        (["a", "a"], [Point(0, [1, 1])], "twice"),
-        ([], [Point(0, [1])], "needs 4 positions"),
-        (["a"], [Point(0, [math.nan])], "NaN"),
-        (["a"], [Point(0, [1e300])], "beyond the limit"),
-        (["a"], [Point(1, [0]), Point(1, [1])], "must rise"),
+        (["c"], [Point(0, [1])], {}, "no state"),
+        (["a", "a"], [Point(0, [1, 1])], {}, "twice"),
+        ([], [Point(0, [1])], {}, "needs 4 positions"),
+        (["a"], [Point(0, [math.nan])], {}, "NaN"),
+        (["a"], [Point(0, [1e300])], {}, "beyond the limit"),
+        (["a"], [Point(1, [0]), Point(1, [1])], {}, "must rise"),
+        (["a"], [Point(1, [0])] * (MOST_POINTS + 1), {}, "the limit is"),
+        (["a"], [Point(1, [0])], {"start": 5.0, "now": 7.0}, "ended 1 s ago"),
+        (["a"], [Point(1, [0])], {"tolerances": Tolerances(path=[Tolerance("b", 1)])}, "trajectory does not"),
+        (["a"], [Point(1, [0])], {"tolerances": Tolerances(goal=[Tolerance("a", -2)])}, "-1 for none"),
     ],
 )
-def test_a_bad_trajectory_is_refused(names, points, message):
+def test_a_bad_trajectory_is_refused(names, points, options, message):
     with pytest.raises(DataError, match=message):
-        arm().trajectory(names, points)
+        send(arm(servos=[0, 1]), names, points, **options)
+
+
+def test_an_empty_trajectory_stops_where_the_plant_is():
+    known, state = arm(), np.array([0.3, 0.4, 1, 1])
+    running = send(known, ["a"], [Point(9, [1])])
+    known.preview(0, np.zeros(4), 1)
+    send(known, [], [])
+    assert [known.preview(time, time * state, 1)[1].tolist() for time in (1, 2)] == [[0.3, 0.4, 0, 0]] * 2
+    assert running.ending is Ending.REPLACED
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [({}, [0, 0, 0, 0]), ({"span": (0.2, 1)}, [0.5, 0.6, 0, 0]), ({"servos": [0, 1]}, [0.5, 0.6, 0, 0])],
+)
+def test_the_default_setpoint_is_zero_only_inside_the_data_and_without_servos(options, expected):
+    known = arm(**options)
+    known.preview(0, np.array([0.5, 0.6, 0.7, 0.8]), 1)
+    assert known.preview(1, np.ones(4), 1)[1].tolist() == expected
 
 
 @given(st.floats(-500, 500), st.floats(-20, 20), st.floats(0, 100))
 def test_a_planar_wave_leaves_from_the_first_pose_and_points_where_it_goes(x, yaw, time):
-    known, pose = robot(wave_amplitude=[1.5, 0.6, 0], wave_period=[20, 10, 20]), np.array([x, 3, yaw])
-    np.testing.assert_allclose(known.preview(7.0, pose, 0.02, 1)[0], pose, atol=1e-9)
-    now, then = known.preview(7 + time, pose, 1e-4, 1)
+    known, pose = robot(wave_amplitude=[1.5, 0.6, 0], wave_period=[20, 10, 20], dt=1e-4), np.array([x, 3, yaw])
+    np.testing.assert_allclose(known.preview(7.0, pose, 1)[0], pose, atol=1e-9)
+    now, then = known.preview(7 + time, pose, 1)
     direction = (then - now)[:2] / np.linalg.norm((then - now)[:2])
     np.testing.assert_allclose(direction, [math.cos(now[2]), math.sin(now[2])], atol=1e-3)
     assert abs(now[2] - yaw) <= math.pi
@@ -66,24 +135,27 @@ def test_a_planar_wave_leaves_from_the_first_pose_and_points_where_it_goes(x, ya
 
 def test_a_path_without_times_is_followed_from_the_nearest_point_at_path_speed():
     known = robot(path_speed=0.5)
-    known.preview(0, np.array([0.1, 1, 0]), 1, 1)
-    path = known.path(np.array([[0, y, 0] for y in (0, 0.5, 1, 1, 1.5, 2)], dtype=float), None, 10.0)
-    np.testing.assert_allclose(path.at(np.array([10, 11, 99])), [[0, y, math.pi / 2] for y in (1, 1.5, 2)])
+    known.offer(path_goal(np.array([[0, y, 0] for y in (0, 0.5, 1, 1, 1.5, 2)], dtype=float)))
+    preview = known.preview(10, np.array([0.1, 1, 1.5]), 3)
+    np.testing.assert_allclose(preview, [[0, y, math.pi / 2] for y in (1, 1.5, 2, 2)])
 
 
 def test_a_robot_without_a_reference_holds_the_pose_at_which_control_began():
     known, first, moved = robot(), np.array([5.0, 6, 1]), np.array([9.0, 9, 0])
-    assert [known.preview(0, pose, 1, 1)[1].tolist() for pose in (first, moved)] == [first.tolist()] * 2
-    known.restart()
-    assert known.preview(0, moved, 1, 1)[1].tolist() == moved.tolist()
+    assert [known.preview(0, pose, 1)[1].tolist() for pose in (first, moved)] == [first.tolist()] * 2
+    known.forget_place()
+    assert known.preview(0, moved, 1)[1].tolist() == moved.tolist()
 
 
-def test_a_closed_path_is_not_over_at_its_start():
-    known, angles = robot(), np.linspace(0, math.tau, 100)
-    known.preview(0, np.array([1, -0.04, 0]), 1, 1)
-    assert known.path(np.column_stack([np.cos(angles), np.sin(angles), 0 * angles]), None, 0.0).times[-1] > 30
-
-
-def test_a_timed_path_turns_the_short_way_through_a_yaw_wrap():
-    path = robot().path(np.array([[0, 0, 3.0], [-1, 0, -3.0]]), np.array([0.0, 2.0]), 0.0)
-    np.testing.assert_allclose(path.at(np.ones(1)), [[-0.5, 0, math.pi]])
+@pytest.mark.parametrize(
+    ("poses", "yaw", "expected"),
+    [
+        ([[0, 0, 3.0], [-1, 0, -3.0]], 3.0, math.pi),  # the short way through the wrap
+        ([[0, 0, 0.0], [-1, 0, 0.0]], 3.0, math.pi),  # yaws that were never set
+        ([[0, 0, 0.0], [-1, 0, 0.0]], 0.0, 0.0),  # reversing
+    ],
+)
+def test_the_yaw_of_a_timed_path(poses, yaw, expected):
+    known = robot()
+    known.offer(path_goal(np.array(poses), timetable=Timetable(np.array([0.0, 2.0]))))
+    np.testing.assert_allclose(known.preview(5, np.array([0, 0, yaw]), 1)[1], [-0.5, 0, expected])

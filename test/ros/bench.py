@@ -7,6 +7,8 @@ import time
 import numpy as np
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
+from lifecycle_msgs.msg import Transition
+from lifecycle_msgs.srv import ChangeState
 from rcl_interfaces.srv import SetParameters
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.parameter import Parameter
@@ -118,6 +120,10 @@ class Bench:
     def set(self, name, value, node="deepc_controller"):
         parameters = [Parameter(name, value=value).to_parameter_msg()]
         return self.call(SetParameters, f"{node}/set_parameters", parameters=parameters).results[0]
+
+    def change(self, transition):
+        request = Transition(id=getattr(Transition, f"TRANSITION_{transition}"))
+        return self.call(ChangeState, "deepc_controller/change_state", transition=request).success
 
     def stamp(self, offset=0.0):
         return rclpy.time.Time(nanoseconds=self.node.get_clock().now().nanoseconds + int(offset * 1e9)).to_msg()

@@ -158,6 +158,11 @@ def test_bounds_and_weights_change_while_it_runs(plant):
     assert bench.set("u_max", 1).successful
 
 
+@pytest.mark.parametrize(("name", "value"), [("horizon", 8), ("q_terminal", "None"), ("x_max", "inf"), ("cost", "")])
+def test_a_value_that_is_in_force_already_is_accepted(plant, name, value):
+    assert plant.bench.set(name, value).successful
+
+
 @pytest.mark.parametrize(
     ("name", "value", "reason"),
     [

@@ -6,8 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from lifecycle_msgs.msg import Transition
-from lifecycle_msgs.srv import ChangeState, GetState
+from lifecycle_msgs.srv import GetState
 from ros.bench import OwnPlant, controller_parameters
 from sensor_msgs.msg import JointState
 
@@ -16,11 +15,6 @@ from kb_deepc.plants import get_plant
 from kb_deepc.ros.messages import stamp_of
 
 SAFE = -0.25
-
-
-def change(bench, transition):
-    request = Transition(id=getattr(Transition, f"TRANSITION_{transition}"))
-    return bench.call(ChangeState, "deepc_controller/change_state", transition=request).success
 
 
 def assert_silent(plant):
@@ -34,27 +28,27 @@ def test_only_an_active_controller_commands(bench):
     plant, parameters = OwnPlant(bench), controller_parameters(bench.folder, autostart=False)
     controller = bench.start("deepc_controller", **parameters | {"dataset": "missing.npz"})
     assert bench.call(GetState, "deepc_controller/get_state").current_state.label == "unconfigured"
-    assert not change(bench, "ACTIVATE")
-    assert not change(bench, "CONFIGURE")
+    assert not bench.change("ACTIVATE")
+    assert not bench.change("CONFIGURE")
     bench.until(lambda: "Dataset file not found" in controller.output)
     assert bench.set("dataset", str(parameters["dataset"])).successful
-    assert change(bench, "CONFIGURE")
+    assert bench.change("CONFIGURE")
     assert_silent(plant)
     assert not plant.commands
 
-    assert change(bench, "ACTIVATE")
+    assert bench.change("ACTIVATE")
     plant.settle()
-    assert change(bench, "DEACTIVATE")
+    assert bench.change("DEACTIVATE")
     bench.until(lambda: plant.inputs[-1] == SAFE)
     assert_silent(plant)
 
-    assert change(bench, "CLEANUP")
+    assert bench.change("CLEANUP")
     assert bench.set("method", "kb-mpc").successful
-    assert change(bench, "CONFIGURE")
-    assert change(bench, "ACTIVATE")
+    assert bench.change("CONFIGURE")
+    assert bench.change("ACTIVATE")
     plant.settle()
     assert bench.status(lambda values: "method" in values)["method"] == "kb-mpc"
-    assert change(bench, "ACTIVE_SHUTDOWN")
+    assert bench.change("ACTIVE_SHUTDOWN")
     bench.until(lambda: plant.inputs[-1] == SAFE)
     assert_silent(plant)
 

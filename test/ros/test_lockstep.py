@@ -11,6 +11,7 @@ from kb_deepc import Dataset, make_controller
 from kb_deepc.config.nodes import (
     ControllerConfig,
 )
+from kb_deepc.config.servo_data import lesson
 from kb_deepc.data.importing import import_recordings
 from kb_deepc.experiments.loop import close_loop
 from kb_deepc.plants import Simulator, get_plant
@@ -36,7 +37,8 @@ def run_nodes(bench, scenario):
     assert is_run_log(bench.folder / "run.jsonl")
     data = Dataset.load(bench.folder / "dataset.npz")
     assert_same(data, single_process.collect(scenario))
-    controller = make_controller(data, **scenario.parameters(ControllerConfig).settings.plain())
+    taught, settings, _ = lesson(scenario.parameters(ControllerConfig), data)
+    controller = make_controller(taught, **settings.plain())
     expected = single_process.control(scenario, data, controller, STEPS, bench.folder / "offline.jsonl", lambda: None)
     log = read_run_log(bench.folder / "run.jsonl")
     np.testing.assert_allclose(log.inputs[:STEPS], expected.inputs, atol=1e-4)
@@ -75,6 +77,13 @@ def test_the_arm_tracks_within_two_hundredths_of_a_radian(bench):
     log, _ = run_nodes(bench, Scenario.simulated(find_config("arm"), bench.folder, {"lockstep": True}, namespace="lab"))
     assert np.ptp(log.references[:STEPS, :2], axis=0).min() > 1
     assert np.sqrt(((log.states - log.references)[:STEPS, :2] ** 2).mean(axis=0)).max() < 0.02
+
+
+def test_the_servo_arm_swings_about_the_pose_at_which_it_began(bench):
+    config = find_config("servo_arm")
+    log, _ = run_nodes(bench, Scenario.simulated(config, bench.folder, {"lockstep": True}, namespace="lab"))
+    assert log.references[0, :2].tolist() == [1.0, -1.6] and np.ptp(log.references[:STEPS, :2], axis=0).min() > 0.5
+    assert np.sqrt(((log.states - log.references)[:STEPS, :2] ** 2).mean(axis=0)).max() < 0.005
 
 
 def test_the_simulator_runs_by_itself_on_a_grid_of_20_ms_and_can_be_reset(bench):

@@ -27,7 +27,8 @@ from kb_deepc.simulation.scenario import Scenario, find_config
         (Twist, ["linear.x", "angular.z"]),
         (Twist, ["twist.linear.x", "twist.angular.z"]),
         (TwistStamped, ["linear.x", "twist.angular.z"]),
-        (Float64MultiArray, ["data[2]", "data[0]"]),
+        (Float64MultiArray, ["data[1]", "data[0]"]),
+        (JointTrajectory, ["points[0].positions[b]", "points[0].positions[a]"]),
         (JointState, ["effort[elbow]", "velocity[wrist]"]),
         (Odometry, ["pose.pose.position.x", "yaw"]),
     ],
@@ -47,11 +48,20 @@ def test_what_is_written_into_a_message_reads_back(kind, fields):
         ("std_msgs/msg/Int32", "data", "cannot be written"),
         ("Float64MultiArray", "data[elbow]", "names no elements"),
         ("Float64MultiArray", "data[99999999]", "out of range"),
+        ("Float64MultiArray", "data[1]", "No input names element 0"),
+        ("sensor_msgs/Imu", "orientation_covariance[0]", "No input names element 1"),
+        ("trajectory_msgs/JointTrajectory", "positions[elbow]", r"Write topic:points\[0\].positions"),
+        ("trajectory_msgs/JointTrajectory", "points[0].positions[0]", "needs its joints' names"),
     ],
 )
 def test_a_command_that_cannot_be_written_is_refused(kind, field, message):
     with pytest.raises(KbDeepcError, match=message):
         Form(message_type(kind), [Signal.parse(f"topic:{field}")], "")
+
+
+def test_a_gap_in_an_array_gets_command_fill():
+    form = Form(Float64MultiArray, [Signal.parse(f"topic:data[{index}]") for index in (2, 0)], "", fill=0.5)
+    assert form.filled([0.25, -3.0], 5).data.tolist() == [-3, 0.5, 0.25]
 
 
 def test_two_fast_topics_of_discovered_types_are_answered_at_the_datasets_period(bench):

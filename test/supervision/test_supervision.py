@@ -7,15 +7,13 @@ from kb_deepc import DataError, SettingError, make_controller
 from kb_deepc.config.nodes import (
     ControllerConfig,
 )
-from kb_deepc.config.parameters import Safety, Topics
+from kb_deepc.config.parameters import Safety
 from kb_deepc.experiments.loop import record
 from kb_deepc.plants import get_plant
-from kb_deepc.references.references import References
 from kb_deepc.supervision.faults import Faults
-from kb_deepc.supervision.monitor import Monitor
 from kb_deepc.supervision.run_log import RunLogWriter, read_run_log
 from kb_deepc.supervision.sampling import Sample
-from kb_deepc.supervision.supervisor import Supervisor, Tuning
+from kb_deepc.supervision.supervisor import Supervisor
 from kb_deepc.supervision.watchdog import Watchdog
 from kb_deepc.supervision.worker import Worker
 
@@ -32,9 +30,7 @@ def faults():
 def supervisor(faults):
     controller = make_controller(DATA, method="kl-deepc", lifting=["poly:3"], u_min=-1, u_max=1)
     config = ControllerConfig.parse({"fallback_time": 0.06, "safe_input": 0.125})
-    references = References(DATA.state_names, Topics().state_signals(DATA.state_names), "world", config.own)
-    tuning = Tuning.of(controller, config, simulated=True)
-    return Supervisor(tuning, references, Monitor(DATA, controller, faults), faults, Worker())
+    return Supervisor(DATA, controller, config, True, faults, Worker())
 
 
 def sample(state=X, steps=1):

@@ -1,0 +1,132 @@
+"""Paths and goal poses of a planar robot, in the state's frame or in another."""
+
+import cmath
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from kb_deepc.arrays import Array
+from kb_deepc.errors import DataError
+from kb_deepc.references.goal import Ending, Goal, Stop, check_length, interpolate, rising, sane
+from kb_deepc.references.layout import Aims
+from kb_deepc.references.legs import against
+from kb_deepc.references.route import Route
+
+MOST_LEGS = 2000
+HEADWAY = 0.05  # metres nearer to the goal that count as progress
+
+
+class NoTransformError(DataError):
+    """A path's frame cannot be placed in the state's, or not yet."""
+
+
+class Placement(NamedTuple):
+    """Where a path's frame lies in the state's: its origin x + iy, and its turn. If it `drifts`, it is asked again."""
+
+    origin: complex = 0j
+    turn: float = 0.0
+    drifts: bool = False
+
+
+Locator = Callable[[], Placement]  # raises NoTransformError
+
+
+class Timetable(NamedTuple):
+    """When to be at each pose, in seconds from `start`, or else from when the path begins."""
+
+    times: Array
+    start: float | None = None
+
+
+def path_goal(
+    poses: Array, locate: Locator = Placement, timetable: Timetable | None = None, supervised: bool = False
+) -> Goal:
+    """Make a goal of `poses` (n, 3): x, y, and yaw or NaN. Raises DataError."""
+    return Path(poses, locate, timetable, supervised) if len(poses) else Stop(supervised)
+
+
+class Path(Goal):
+    """Without a timetable it is followed by progress, from its place nearest to the robot."""
+
+    dwell = 0.5  # a base coasts
+
+    def __init__(self, poses: Array, locate: Locator, timetable: Timetable | None, supervised: bool) -> None:
+        super().__init__(supervised)
+        check_length(len(poses))
+        sane(poses[:, :2])
+        self._poses, self._locate = poses, locate
+        self._timetable = timetable and Timetable(rising(timetable.times), timetable.start)
+        self._route = Route(poses[-1:] if timetable else poses)
+        if self._route.leg_count > MOST_LEGS:
+            raise DataError(f"The path has over {MOST_LEGS} sharp corners. Smooth it, or send it in parts.")
+        self._placement = Placement()
+        self._best = math.inf, 0.0  # the least distance to go so far, and when that was
+        self._last: complex | None = None
+        self.remaining = self.speed = 0.0  # metres, and metres a second
+
+    def begin(self, time: float, state: Array, rest: Array, before: Goal | None) -> None:
+        """Raises NoTransformError, and can be tried again then. A path that is sent again keeps its progress."""
+        self._placement = self._locate()
+        self._rest, self.target = rest, rest.copy()
+        if self._timetable:
+            self._start = time if self._timetable.start is None else self._timetable.start
+            self._poses = _headed(self._poses, state[2] - self._placement.turn)
+            self._route = Route(self._poses[-1:])
+        elif isinstance(before, Path) and not before._timetable and self._is_same(before):
+            self._route, self._best, self._outside_at = before._route, before._best, before._outside_at
+            self.travelled = before.travelled
+
+    def _is_same(self, other: "Path") -> bool:
+        in_place = self._placement.drifts or self._placement == other._placement
+        return in_place and np.array_equal(self._poses, other._poses, equal_nan=True)
+
+    def follow(self, times: Array, state: Array, aims: Aims) -> Array:
+        """Return the states at `times`."""
+        if self._placement.drifts:
+            try:
+                self._placement = self._locate()
+            except NoTransformError as error:
+                self.end(Ending.NO_TRANSFORM, str(error))
+        origin, turn, _ = self._placement
+        here, spin = complex(*state[:2]), cmath.rect(1, turn)
+        position, yaw = (here - origin) / spin, state[2] - turn
+        if self._timetable and times[0] - self._start < self._timetable.times[-1]:
+            poses = interpolate(times - self._start, self._timetable.times, self._poses)
+            points, yaws = poses[:, 0] + 1j * poses[:, 1], poses[:, 2]
+        else:
+            points, yaws = self._route.rows(times, position, yaw, aims)
+        points, end = origin + spin * points, origin + spin * self._route.end
+        rows = np.tile(self._rest, (len(times), 1))
+        rows[:, :3] = np.column_stack([points.real, points.imag, yaws + turn])
+        assert self.target is not None
+        self.target[:3] = end.real, end.imag, self._route.end_yaw + turn
+        self.speed, self._last = 0.0 if self._last is None else abs(here - self._last) / (times[1] - times[0]), here
+        self._judge(float(times[0]), abs(end - here), abs(math.remainder(self._route.end_yaw - yaw, math.tau)), aims)
+        return rows
+
+    def _judge(self, time: float, distance: float, angle: float, aims: Aims) -> None:
+        self.remaining = self._route.remaining
+        within = self._route.is_at_end and distance <= aims.tolerance[:2].min() and angle <= aims.tolerance[2]
+        if self._has_settled(time, within):
+            self.end(
+                Ending.REACHED, f"Reached the goal, to within {distance:.3f} m and {math.degrees(angle):.1f} degrees."
+            )
+        elif self.remaining < self._best[0] - HEADWAY:
+            self._best = self.remaining, time
+        elif self.supervised and time - self._best[1] > aims.stall_timeout:
+            self.end(
+                Ending.STALLED, f"Stopped: no progress for {aims.stall_timeout:g} s, {distance:.3g} m from the goal."
+            )
+
+
+def _headed(poses: Array, yaw: float) -> Array:
+    """Return timed poses with their own yaws if those differ or reverse the robot, and else the direction of travel."""
+    points, yaws = poses[:, 0] + 1j * poses[:, 1], np.nan_to_num(poses[:, 2])
+    slope = np.gradient(points)
+    moving = np.flatnonzero(np.abs(slope) > 1e-6)
+    reverses = against(slope, poses[:, 2]).any() and math.cos(yaws[0] - yaw) > 0
+    if np.ptp(yaws) == 0 and len(moving) and not reverses:
+        yaws = np.interp(np.arange(len(points)), moving, np.unwrap(np.angle(slope[moving])))
+    return np.column_stack([poses[:, :2], np.unwrap(yaws)])

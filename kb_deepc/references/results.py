@@ -1,0 +1,43 @@
+"""What the sender of an action's goal is told, in the words of control_msgs and nav2_msgs."""
+
+from concurrent.futures import Future
+from typing import NamedTuple
+
+from kb_deepc.references.goal import Ending, Goal
+from kb_deepc.references.trajectory import OldStampError, UnknownJointsError
+
+# The names of the result's constants: for `follow_joint_trajectory`, and for `follow_path`.
+_CODES = {
+    Ending.REACHED: ("SUCCESSFUL", "NONE"),
+    Ending.CANCELLED: ("SUCCESSFUL", "NONE"),
+    Ending.REPLACED: ("INVALID_GOAL", "NONE"),
+    Ending.EMPTY: ("INVALID_GOAL", "INVALID_PATH"),
+    Ending.DROPPED: ("INVALID_GOAL", "UNKNOWN"),
+    Ending.NO_TRANSFORM: ("INVALID_GOAL", "TF_ERROR"),
+    Ending.OFF_PATH: ("PATH_TOLERANCE_VIOLATED", "UNKNOWN"),
+    Ending.OFF_GOAL: ("GOAL_TOLERANCE_VIOLATED", "UNKNOWN"),
+    Ending.STALLED: ("GOAL_TOLERANCE_VIOLATED", "FAILED_TO_MAKE_PROGRESS"),
+}
+_REFUSALS = {UnknownJointsError: "INVALID_JOINTS", OldStampError: "OLD_HEADER_TIMESTAMP"}
+
+
+class Result(NamedTuple):
+    """`ending` is None for a goal that was refused."""
+
+    ending: Ending | None
+    trajectory_code: str
+    path_code: str
+    sentence: str
+
+
+def result_of(reading: Future[Goal]) -> Result | None:
+    """Return the result of a goal, or None while it is being read or followed."""
+    if not reading.done():
+        return None
+    if error := reading.exception():
+        code = next((code for kind, code in _REFUSALS.items() if isinstance(error, kind)), "INVALID_GOAL")
+        return Result(None, code, "INVALID_PATH", str(error))
+    goal = reading.result()
+    if goal.ending is None:
+        return None
+    return Result(goal.ending, *_CODES[goal.ending], f"{goal.sentence} {goal.note}".strip())

@@ -1,0 +1,82 @@
+"""The topics on which the controller is told where to go."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+
+from geometry_msgs.msg import PoseStamped
+from nav_msgs.msg import Path
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.serialization import deserialize_message
+from rclpy.subscription import Subscription
+from trajectory_msgs.msg import JointTrajectory
+
+from kb_deepc.references.goal import Goal
+from kb_deepc.ros.goal_reader import GoalReader
+from kb_deepc.ros.node import BaseNode
+from kb_deepc.ros.ports import HEAR_ALL
+from kb_deepc.supervision.faults import Faults
+
+try:
+    from rclpy.event_handler import SubscriptionEventCallbacks
+except ImportError:  # Humble
+    from rclpy.qos_event import SubscriptionEventCallbacks  # type: ignore[no-redef]
+
+MAX_BYTES = 2**24
+ECHO = 2.0  # wall seconds within which the same bytes by another subscription are the same message
+_LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+
+
+class GoalTopics:
+    """Hears `reference`, and `path` and `goal_pose` for a planar robot. While `deaf`, it refuses what comes."""
+
+    def __init__(self, node: BaseNode, reader: GoalReader, planar: bool, faults: Faults) -> None:
+        self._node, self._reader, self._faults = node, reader, faults
+        self._topics: dict[str, tuple[type, Callable[..., Goal]]] = {
+            "reference": (JointTrajectory, reader.trajectory),
+            **({"path": (Path, reader.path), "goal_pose": (PoseStamped, reader.pose)} if planar else {}),
+        }
+        self._subscriptions: dict[tuple[str, str], Subscription] = {}
+        self._last = b"", "", 0.0  # a message, the subscription that brought it, and when
+        self.deaf = False
+        for topic in self._topics:
+            self._subscribe(topic, "reliable", QoSProfile(depth=1))
+
+    def _subscribe(self, topic: str, kind: str, qos: QoSProfile) -> None:
+        if (topic, kind) not in self._subscriptions:
+            self._subscriptions[topic, kind] = self._node.create_subscription(
+                self._topics[topic][0],
+                topic,
+                partial(self._receive, topic, kind),
+                qos,
+                callback_group=self._node.group,
+                # rclpy would warn that a publisher does not suit this subscription, though another hears it.
+                event_callbacks=SubscriptionEventCallbacks(use_default_callbacks=False),
+                raw=True,
+            )
+
+    def connect(self) -> None:
+        """No one subscription suits reliable, best-effort and latched publishers, so add those that are needed."""
+        for topic in self._topics:
+            for peer in self._node.get_publishers_info_by_topic(self._node.resolve_topic_name(topic)):
+                if peer.qos_profile.reliability == ReliabilityPolicy.BEST_EFFORT:
+                    self._subscribe(topic, "best_effort", HEAR_ALL)
+                elif peer.qos_profile.durability == DurabilityPolicy.TRANSIENT_LOCAL and not self._last[0]:
+                    self._subscribe(topic, "latched", _LATCHED)
+
+    def _receive(self, topic: str, kind: str, raw: bytes) -> None:
+        if raw == self._last[0] and kind != self._last[1] and time.monotonic() - self._last[2] < ECHO:
+            return
+        self._last, now = (raw, kind, time.monotonic()), self._node.now()
+        message_class, read = self._topics[topic]
+        if self.deaf:
+            self._faults.report("bad_reference", f"Refused a {topic}: the controller is deactivated. Activate it.")
+        elif len(raw) > MAX_BYTES:
+            self._faults.report("bad_reference", f"Refused a {topic} over the limit of 16 MiB. Thin it.")
+        else:
+            self._reader.submit(lambda: read(deserialize_message(raw, message_class), now))
+
+    def close(self) -> None:
+        """Unsubscribe."""
+        while self._subscriptions:
+            self._node.destroy_subscription(self._subscriptions.popitem()[1])

@@ -1,0 +1,152 @@
+"""Publishers for a list of signals, which notice who else is on their topics."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+from rclpy.publisher import Publisher
+from rclpy.subscription import Subscription
+from rclpy.topic_endpoint_info import TopicEndpointInfo
+
+from kb_deepc.arrays import Array
+from kb_deepc.data.signals import MissingElementError, Signal
+from kb_deepc.ros.messages import Form, message_type, stamp_of
+from kb_deepc.ros.node import BaseNode, flush
+from kb_deepc.ros.ports import HEAR_ALL, Port
+
+# Nodes that take a topic in whichever type it has, and so tell nothing of the plant's.
+_ONLOOKERS = ("_", "rosbag2_recorder", "bag_recorder")
+
+
+class Outlet(Port):
+    """Publishes a value for each of `signals`, reliably. With a `depth` of 1, a lost message is never sent late.
+
+    `fill` is as for `Form`, and `state_topic` tells the plant from other subscribers.
+    """
+
+    def __init__(
+        self,
+        node: BaseNode,
+        signals: Sequence[Signal],
+        types: Sequence[str],
+        frame: str = "",
+        depth: int = 1,
+        fill: float | None = None,
+        state_topic: str = "",
+    ) -> None:
+        super().__init__(node, signals, types)
+        self._frame, self._depth, self._fill, self._state_topic = frame, depth, fill, state_topic
+        self._guessing = not types
+        self._publishers: dict[str, tuple[Publisher, Form]] = {}
+        self._listeners: list[Subscription] = []
+        self._quiet_since = 0.0
+        self.contested = False  # whether `quiet_for` has heard someone else's command
+        self._sent: deque[tuple[Array, int]] = deque(maxlen=50)
+        self.connect()
+
+    def connect(self) -> bool:
+        """Advertise each topic in the type that is given or that the plant seems to take. Returns whether all are."""
+        for topic in self._topics:
+            wanted = self._wanted(topic) if self._guessing else set()
+            if len(wanted) == 1 and (kind := message_type(wanted.pop())) is not self._types.get(topic):
+                self._types[topic] = kind
+                if topic in self._publishers:  # a node can have a topic in one type only
+                    self._stop_listening()
+                    self._node.destroy_publisher(self._publishers.pop(topic)[0])
+            if topic in self._types and topic not in self._publishers:
+                form = Form(self._types[topic], self._signals_on(topic), self._frame, self._fill)
+                publisher: Publisher = self._node.create_publisher(
+                    self._types[topic], self._written[topic], self._depth
+                )
+                self._publishers[topic] = publisher, form
+        return len(self._publishers) == len(self._topics)
+
+    def _wanted(self, topic: str) -> set[str]:
+        """The subscribers' types. If they differ, the node that publishes the state is the plant, and decides."""
+        node = self._node
+        own = node.get_namespace(), node.get_name()
+        peers = [peer for peer in node.get_subscriptions_info_by_topic(topic) if _node_of(peer) != own]
+        peers = [peer for peer in peers if not peer.node_name.startswith(_ONLOOKERS)] or peers
+        if self._state_topic and len({peer.topic_type for peer in peers}) > 1:
+            plants = set(map(_node_of, node.get_publishers_info_by_topic(self._state_topic)))
+            peers = [peer for peer in peers if _node_of(peer) in plants] or peers
+        return {peer.topic_type for peer in peers}
+
+    def misheard(self) -> str:
+        """Return a sentence on each topic on which the plant may be listening for another type than is sent."""
+        sentences = []
+        for topic, kind in self._types.items():
+            wanted = self._wanted(topic)
+            others = sorted(name for name in wanted if name.rpartition("/")[2] != kind.__name__)
+            if others and (self._guessing or len(others) == len(wanted)):
+                sentences.append(
+                    f"{topic} is sent as {kind.__name__}, so its subscriber of {' and '.join(others)} gets nothing. "
+                    "Set command_type to the plant's type."
+                )
+        return " ".join(sentences)
+
+    def unheard(self) -> str:
+        """Return a sentence on each topic that has no subscriber."""
+        peers = self._node.get_subscriptions_info_by_topic
+        return " ".join(
+            self._why_alone(topic, peers(topic), "subscriber", "command_type")
+            + ("" if topic in self._publishers else " Set command_type to publish all the same.")
+            for topic in self._topics
+            if topic not in self._publishers or not self._publishers[topic][0].get_subscription_count()
+        )
+
+    def quiet_for(self) -> float:
+        """Seconds for which no other publisher is known to have sent anything; infinite if there is none.
+
+        Poll it: it listens while there is one, which may be idle, or left over from a killed process.
+        """
+        if all(self._node.count_publishers(topic) <= 1 for topic in self._topics):
+            self._stop_listening()
+            return math.inf
+        if not self._listeners:
+            self._quiet_since, self.contested = time.monotonic(), False
+            self._listeners = [
+                self._node.create_subscription(
+                    kind, self._written[topic], partial(self._hear, topic), HEAR_ALL, callback_group=self._node.group
+                )
+                for topic, kind in self._types.items()
+            ]
+        return time.monotonic() - self._quiet_since
+
+    def _hear(self, topic: str, message: object) -> None:
+        heard, stamp = dict[int, float](), stamp_of(message)
+        for index in self._topics[topic]:
+            with suppress(MissingElementError):  # a command for other joints is no rival
+                heard[index] = self.signals[index].read(message)
+        own = (values[list(heard)] for values, sent in reversed(self._sent) if stamp in (0, sent))
+        if heard and not any(np.allclose(list(heard.values()), values, rtol=1e-6, atol=1e-12) for values in own):
+            self._quiet_since, self.contested = time.monotonic(), True
+
+    def _stop_listening(self) -> None:
+        while self._listeners:
+            self._node.destroy_subscription(self._listeners.pop())
+
+    def send(self, values: Array, stamp: int, period: float = 0.0) -> None:
+        """Publish `values`, with `stamp` in nanoseconds. They are meant for the next `period` seconds."""
+        self._sent.append((values, stamp))
+        for topic, (publisher, form) in self._publishers.items():
+            publisher.publish(form.filled(values[self._topics[topic]].tolist(), stamp, period))
+
+    def flush(self) -> None:
+        """Wait, for half a second at most, until reliable subscribers have the last message."""
+        for publisher, _ in self._publishers.values():
+            flush(publisher, 0.5)
+
+    def close(self) -> None:
+        """Stop advertising."""
+        self._stop_listening()
+        while self._publishers:
+            self._node.destroy_publisher(self._publishers.popitem()[1][0])
+
+
+def _node_of(peer: TopicEndpointInfo) -> tuple[str, str]:
+    return peer.node_namespace, peer.node_name

@@ -1,0 +1,8 @@
+"""Simulate a two-link arm on position servos, collect data from it, and control it."""
+
+from kb_deepc.ros.launching import simulated_plant
+from launch import LaunchDescription
+
+
+def generate_launch_description() -> LaunchDescription:
+    return simulated_plant("servo_arm")
