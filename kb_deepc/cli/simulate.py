@@ -28,7 +28,9 @@ _COUNTERPART = {"kb-deepc": "kl-deepc", "kl-deepc": "kb-deepc"}
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the options, which `demo` shares."""
-    parser.add_argument("name", help="vdp, exact_kbr, inexact_kbr, unicycle, arm, or a config file like theirs")
+    parser.add_argument(
+        "name", help="vdp, exact_kbr, inexact_kbr, unicycle, arm, servo_arm, or a config file like theirs"
+    )
     parser.add_argument("--duration", default="20", metavar="SECONDS", help="how long to control (default: 20)")
     parser.add_argument("--start", nargs="+", metavar="X", help="the state from which control starts")
     parser.add_argument("--dataset", default="", help="a dataset or a bag to use, in place of collecting")

@@ -36,8 +36,9 @@ def lesson(config: ControllerConfig, data: Dataset) -> Lesson:
     settings, servos = config.settings, find_servos(config, (data.state_names, data.input_names), data)
     lower, upper = (bound[servos.inputs] for bound in bounds(settings, "u", data.nu))
     recorded = np.ptp(data.inputs, axis=0)[servos.inputs]
-    automatic = (settings.method, settings.lifting, settings.frame) == ("auto", "auto", "world")
-    if not automatic or (recorded >= COVERED * (upper - lower)).all():
+    may_be_linear = settings.method in ("auto", "kl-deepc") and settings.lifting in ("auto", (), ("none",))
+    usual = (settings.formulation, settings.frame) == ("causal", "world")
+    if not (may_be_linear and usual) or (recorded >= COVERED * (upper - lower)).all():
         return Lesson(data, settings)
     linear = dataclasses.replace(settings, method="kl-deepc", lifting=())
     note = "The data covers little of the joints' ranges, so the predictor is linear"
@@ -48,7 +49,7 @@ def lesson(config: ControllerConfig, data: Dataset) -> Lesson:
             _scattered(data, servos, reach, settings.past + settings.horizon),
             f"{note}, and alike at every pose",
         )
-    return Lesson(data, linear, f"{note}. Set method or lifting to change that.")
+    return Lesson(data, linear, f"{note}. Name a lifting to change that.")
 
 
 def _scattered(data: Dataset, servos: Servos, reach: Array, window: int) -> Dataset:

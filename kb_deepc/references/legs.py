@@ -1,12 +1,15 @@
 """The geometry of a path: legs that a robot can drive without stopping. Points are complex numbers x + iy."""
 
+import itertools
 import math
 
 import numpy as np
 
 from kb_deepc.arrays import Array
+from kb_deepc.errors import DataError
 from kb_deepc.references.goal import interpolate
 
+MOST_LEGS = 2000
 SHARP = 1.0  # radians: at a sharper corner the robot stops and turns. A grid planner's 45 degrees pass
 SHORTEST = 0.05  # metres: a shorter leg is a planner's rounding, and joins its neighbour
 CHORD = 0.05  # metres each way over which a heading is taken. More smooths a grid's steps, and rounds corners
@@ -50,7 +53,7 @@ class Leg:
 
 
 def split(points: Array, yaws: Array) -> list[Leg]:
-    """Cut a path at its cusps and sharp corners. It is driven backwards where `yaws` lie along it and say so."""
+    """Cut a path at its cusps and sharp corners. Legs go backwards where `yaws` say so. Raises DataError."""
     distinct = np.append(np.abs(np.diff(points)) > 1e-6, True)
     points, yaws = points[distinct], yaws[distinct]
     if len(points) < 2:
@@ -60,11 +63,12 @@ def split(points: Array, yaws: Array) -> list[Leg]:
     corners = np.flatnonzero((np.abs(np.angle(steps[1:] / steps[:-1])) > SHARP) | (backwards[1:] != backwards[:-1])) + 1
     legs: list[Leg] = []
     first = 0
-    for last in [*corners.tolist(), len(steps)]:
-        piece = points[first : last + 1]
-        if np.abs(piece - piece[0]).max() >= SHORTEST:
-            legs.append(Leg(piece, bool(backwards[last - 1])))
+    for corner, last in itertools.pairwise([0, *corners.tolist(), len(steps)]):
+        if np.abs(points[corner : last + 1] - points[first]).max() >= SHORTEST:
+            legs.append(Leg(points[first : last + 1], bool(backwards[last - 1])))
             first = last
+        if len(legs) > MOST_LEGS:
+            raise DataError(f"The path has over {MOST_LEGS} sharp corners. Smooth it, or send it in parts.")
     if first < len(steps) and legs:
         kept = legs[-1].points[:-1]
         kept = kept[: 1 + np.flatnonzero(np.abs(kept - points[-1]) > 1e-6).max(initial=0)]

@@ -14,7 +14,6 @@ from kb_deepc.references.layout import Aims
 from kb_deepc.references.legs import against
 from kb_deepc.references.route import Route
 
-MOST_LEGS = 2000
 HEADWAY = 0.05  # metres nearer to the goal that count as progress
 
 
@@ -59,8 +58,6 @@ class Path(Goal):
         self._poses, self._locate = poses, locate
         self._timetable = timetable and Timetable(rising(timetable.times), timetable.start)
         self._route = Route(poses[-1:] if timetable else poses)
-        if self._route.leg_count > MOST_LEGS:
-            raise DataError(f"The path has over {MOST_LEGS} sharp corners. Smooth it, or send it in parts.")
         self._placement = Placement()
         self._best = math.inf, 0.0  # the least distance to go so far, and when that was
         self._last: complex | None = None

@@ -27,7 +27,6 @@ class Route:
         self._one_yaw = bool(np.ptp(np.nan_to_num(poses[: max(1, len(poses) - 1), 2])) < 1e-9)
         self._after = np.cumsum([0.0] + [leg.length for leg in self._legs[:0:-1]])[::-1]
         self.end, self.end_yaw = complex(points[-1]), float(poses[-1, 2])
-        self.leg_count = len(self._legs)
         self._index: int | None = None
         self._detour: Leg | None = None
         self._pivot: complex | None = None  # where it is turning on the spot

@@ -19,7 +19,7 @@ from kb_deepc.ros.node import BaseNode, flush
 from kb_deepc.ros.ports import HEAR_ALL, Port
 
 # Nodes that take a topic in whichever type it has, and so tell nothing of the plant's.
-_ONLOOKERS = ("_", "rosbag2_recorder", "bag_recorder")
+_ONLOOKERS = ("_ros2cli", "rosbag2_recorder", "bag_recorder")
 
 
 class Outlet(Port):
@@ -51,12 +51,8 @@ class Outlet(Port):
     def connect(self) -> bool:
         """Advertise each topic in the type that is given or that the plant seems to take. Returns whether all are."""
         for topic in self._topics:
-            wanted = self._wanted(topic) if self._guessing else set()
-            if len(wanted) == 1 and (kind := message_type(wanted.pop())) is not self._types.get(topic):
-                self._types[topic] = kind
-                if topic in self._publishers:  # a node can have a topic in one type only
-                    self._stop_listening()
-                    self._node.destroy_publisher(self._publishers.pop(topic)[0])
+            if self._guessing:
+                self._guess(topic)
             if topic in self._types and topic not in self._publishers:
                 form = Form(self._types[topic], self._signals_on(topic), self._frame, self._fill)
                 publisher: Publisher = self._node.create_publisher(
@@ -65,22 +61,33 @@ class Outlet(Port):
                 self._publishers[topic] = publisher, form
         return len(self._publishers) == len(self._topics)
 
-    def _wanted(self, topic: str) -> set[str]:
-        """The subscribers' types. If they differ, the node that publishes the state is the plant, and decides."""
+    def _guess(self, topic: str) -> None:
+        """Any subscribers that agree decide the first type. Only the plant itself can change it."""
+        wanted, by_plant = self._wanted(topic)
+        if len(wanted) != 1 or (topic in self._types and not by_plant):
+            return
+        if (kind := message_type(wanted.pop())) is not self._types.get(topic):
+            self._types[topic] = kind
+            if topic in self._publishers:  # a node can have a topic in one type only
+                self._stop_listening()
+                self._node.destroy_publisher(self._publishers.pop(topic)[0])
+
+    def _wanted(self, topic: str) -> tuple[set[str], bool]:
+        """Return the subscribers' types, and whether they are the plant's: that of the node that publishes the state."""
         node = self._node
         own = node.get_namespace(), node.get_name()
         peers = [peer for peer in node.get_subscriptions_info_by_topic(topic) if _node_of(peer) != own]
+        plants = set(map(_node_of, node.get_publishers_info_by_topic(self._state_topic) if self._state_topic else ()))
+        if of_plant := {peer.topic_type for peer in peers if _node_of(peer) in plants}:
+            return of_plant, True
         peers = [peer for peer in peers if not peer.node_name.startswith(_ONLOOKERS)] or peers
-        if self._state_topic and len({peer.topic_type for peer in peers}) > 1:
-            plants = set(map(_node_of, node.get_publishers_info_by_topic(self._state_topic)))
-            peers = [peer for peer in peers if _node_of(peer) in plants] or peers
-        return {peer.topic_type for peer in peers}
+        return {peer.topic_type for peer in peers}, False
 
     def misheard(self) -> str:
         """Return a sentence on each topic on which the plant may be listening for another type than is sent."""
         sentences = []
         for topic, kind in self._types.items():
-            wanted = self._wanted(topic)
+            wanted, _ = self._wanted(topic)
             others = sorted(name for name in wanted if name.rpartition("/")[2] != kind.__name__)
             if others and (self._guessing or len(others) == len(wanted)):
                 sentences.append(

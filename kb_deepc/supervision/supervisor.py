@@ -102,9 +102,14 @@ class Supervisor:
 
     def restart(self) -> None:
         """Take charge anew: the plant may be anywhere, and has had no command from here."""
+        self._has_state = self._blind = False
+        self._owes_stop = False  # whether the plant may be acting on a command from here
+        self._forget_place()
+
+    def _forget_place(self) -> None:
         self.references.forget_place()
         self._hold.forget()
-        self._has_state = self._commanding = self._blind = False
+        self._commanding = False
         self._forget_plan()
 
     def _forget_plan(self) -> None:
@@ -127,8 +132,8 @@ class Supervisor:
             return None
         preview = self.references.preview(sample.time, sample.state, controller.settings.horizon)
         if preview is None:
-            command = self._safe() if self._commanding else None
-            self._commanding = False
+            command = self._safe() if self._owes_stop else None
+            self._commanding = self._owes_stop = False
             self._forget_plan()
             return command
         self.steps += 1
@@ -141,7 +146,8 @@ class Supervisor:
         assert before is not None  # the pose has just been seen
         started = time.perf_counter()
         plan = self._solve_in_time(tuning, sample.state, preview[1:], before)
-        spent, self._commanding = time.perf_counter() - started, True
+        spent = time.perf_counter() - started
+        self._commanding = self._owes_stop = True
         if plan is not None:
             self._plan, self._plan_age = plan, 0
             u, status, spent = plan.u, plan.status, plan.solve_time
@@ -165,9 +171,9 @@ class Supervisor:
             self._plan = self._solved = None
         if sample.steps == 0 and self._has_state:
             self.references.drop("the clock was set back")
-            self.restart()
+            self._forget_place()
         elif self._blind and self._hold.was_moved(sample.state, self._slack):
-            self.restart()
+            self._forget_place()
             self.references.stop_at(sample.state, "the plant was moved while its state was lost")
         elif not self._commanding:
             self._hold.forget()  # someone else may be in charge
@@ -186,7 +192,7 @@ class Supervisor:
         self.references.interrupt("the state was lost")
         self._forget_plan()
         self._blind = True
-        return self._safe() if self._commanding or not self.references.aims.silent else None
+        return self._safe() if self._owes_stop or not self.references.aims.silent else None
 
     def _safe(self) -> Command | None:
         tuning = self.tuning

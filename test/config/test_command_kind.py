@@ -83,5 +83,7 @@ def test_a_small_recording_is_spread_over_the_joints_ranges_with_no_window_lost(
     taught, settings, _ = lesson(ControllerConfig.parse(ARM), data)
     assert (settings.method, settings.lifting) == ("kl-deepc", ()) and np.ptp(taught.states, axis=0).min() > 4
     assert sum(len(u) - 11 for _, u in taught.episodes) == data.samples - 11
+    pinned = lesson(ControllerConfig.parse(ARM | settings.plain()), data).data
+    np.testing.assert_array_equal(pinned.states, taught.states)
     for values in ({"lifting": "poly:2"}, {"u_min": [0.85, -1.75], "u_max": [1.15, -1.45]}, {"command_kind": "other"}):
         assert lesson(ControllerConfig.parse(ARM | values), data).data is data

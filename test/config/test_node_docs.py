@@ -11,7 +11,7 @@ from kb_deepc.supervision.faults import CODES
 from kb_deepc.supervision.supervisor import LIVE
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "docs" / "nodes.md", ROOT / "docs" / "robot.md"]
+PAGES = [ROOT / "docs" / f"{name}.md" for name in ("nodes", "robot", "faults")]
 
 
 def table(headings, rows):
@@ -19,8 +19,9 @@ def table(headings, rows):
 
 
 def part(name):
-    if name == "template":
-        return f"```yaml\n{(ROOT / 'config' / 'template.yaml').read_text()}```"
+    if name.startswith("template"):
+        text = (ROOT / "config" / f"{name}.yaml").read_text()
+        return f"```yaml\n{text[text.index('/**') :]}```"
     if name == "live":
         return ", ".join(f"`{name}`" for name in LIVE) + "."
     if name == "faults":

@@ -159,6 +159,13 @@ def test_a_clock_reset_drops_the_path(finished):
     assert np.abs(rig.run(4, steps=0)[:, :2]).max() < 0.03
 
 
+def test_a_silent_base_gets_its_stop_after_a_clock_reset():
+    rig = silent()
+    rig.follow(path_goal(CORNER), 2)
+    rig.run(0.2, steps=0)
+    assert rig.commands[-2].u.tolist() == [0, 0] and rig.commands[-1] is None
+
+
 def test_an_action_fails_when_it_makes_no_progress_or_loses_the_state():
     rig = silent(stall_timeout=3)
     rig.robot.locked = True
