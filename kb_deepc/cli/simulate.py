@@ -12,6 +12,7 @@ from kb_deepc.config.nodes import (
     ControllerConfig,
     SimulatorConfig,
 )
+from kb_deepc.config.servo_data import lesson
 from kb_deepc.control.controller import make_controller
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.declaration import number
@@ -27,7 +28,9 @@ _COUNTERPART = {"kb-deepc": "kl-deepc", "kl-deepc": "kb-deepc"}
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the options, which `demo` shares."""
-    parser.add_argument("name", help="vdp, exact_kbr, inexact_kbr, unicycle, arm, or a config file like theirs")
+    parser.add_argument(
+        "name", help="vdp, exact_kbr, inexact_kbr, unicycle, arm, servo_arm, or a config file like theirs"
+    )
     parser.add_argument("--duration", default="20", metavar="SECONDS", help="how long to control (default: 20)")
     parser.add_argument("--start", nargs="+", metavar="X", help="the state from which control starts")
     parser.add_argument("--dataset", default="", help="a dataset or a bag to use, in place of collecting")
@@ -70,11 +73,13 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _control(scenario: Scenario, data: Dataset, duration: float, log: Path) -> RunLog:
-    settings = scenario.parameters(ControllerConfig).settings
+    taught, settings, note = lesson(scenario.parameters(ControllerConfig), data)
     print("Learning the controller. The first time on a machine, this also compiles the solver.", flush=True)
-    controller = make_controller(data, **settings.plain())
+    controller = make_controller(taught, **settings.plain())
     chosen = controller.settings
     print(f"Using {chosen.method}, {chosen.formulation}, with the lifting {list(chosen.lifting)}.", *controller.notes)
+    if note:
+        print(note)
     steps = round(duration / data.dt) + 1
     with tqdm(total=steps, desc="Controlling", unit="step", leave=False, disable=None) as bar:
         return single_process.control(scenario, data, controller, steps, log, bar.update)
