@@ -10,10 +10,8 @@ import sys
 import textwrap
 from collections.abc import Sequence
 
-from kb_deepc.config.nodes import (
-    CONFIGS,
-)
-from kb_deepc.errors import KbDeepcError
+from kb_deepc.config.nodes import CONFIGS
+from kb_deepc.errors import KbDeepcError, unusable_library
 from kb_deepc.ros.stop import Stop
 
 NODES = {
@@ -49,6 +47,9 @@ def run(name: str, arguments: Sequence[str]) -> int:
         return spin(getattr(importlib.import_module(f"kb_deepc.ros.{module}"), node_class), arguments, stop)
     except KbDeepcError as error:
         print(f"{name}: {error}", file=sys.stderr)
+        return 2
+    except ImportError as error:
+        print(f"{name}: {unusable_library(error)}", file=sys.stderr)
         return 2
 
 

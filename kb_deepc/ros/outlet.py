@@ -73,7 +73,7 @@ class Outlet(Port):
                 self._node.destroy_publisher(self._publishers.pop(topic)[0])
 
     def _wanted(self, topic: str) -> tuple[set[str], bool]:
-        """Return the subscribers' types, and whether they are the plant's: that of the node that publishes the state."""
+        """Return the subscribers' types, and whether they are those of the node that publishes the state."""
         node = self._node
         own = node.get_namespace(), node.get_name()
         peers = [peer for peer in node.get_subscriptions_info_by_topic(topic) if _node_of(peer) != own]

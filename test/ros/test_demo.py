@@ -14,7 +14,11 @@ from kb_deepc import Dataset
 from kb_deepc.simulation.scenario import find_config
 
 KB_DEEPC = [sys.executable, "-m", "kb_deepc.cli.main"]
-needs_ros2 = pytest.mark.skipif(not shutil.which("ros2"), reason="ros2 is not on PATH")
+PREFIXES = os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep)
+INDEXED = any(Path(prefix, "share/ament_index/resource_index/packages/kb_deepc").exists() for prefix in PREFIXES)
+needs_ros2 = pytest.mark.skipif(
+    not (shutil.which("ros2") and INDEXED), reason="ros2 is not on PATH, or no sourced workspace has kb_deepc"
+)
 
 
 def processes_naming(folder):
@@ -67,7 +71,8 @@ def test_a_launch_file_collects_hands_over_and_controls(bench, name):
     launch = bench.run(["ros2", "launch", "kb_deepc", f"{name}.launch.py", *arguments])
     try:
         assert bench.status(lambda values: int(values.get("steps", 0)) > 10)["method"] == "kb-deepc"
-        bench.until(lambda: np.linalg.norm(states[-1].position) < 0.02)
+        bench.until(lambda: launch.ended() or np.linalg.norm(states[-1].position) < 0.02)
+        assert not launch.ended(), launch.output
     finally:
         os.killpg(launch.process.pid, signal.SIGINT)
     bench.exit_code(launch)
