@@ -1,0 +1,77 @@
+"""What a case is, and how a controller is judged on it."""
+
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar
+
+from kb_deepc import Dataset
+
+CHATTER = 5.0  # inputs that jitter this many times as much as the baseline's would wear out a real plant
+
+
+@dataclass(frozen=True)
+class Score:
+    """How a controller did on the true plant.
+
+    `figure` is what counts: lower is better, and it is infinite if the plant was lost. `jitter` is the
+    roughness of the inputs, in the cases that limit it. `details` help to explain a figure.
+    """
+
+    figure: float
+    jitter: float | None = None
+    details: dict[str, float] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        parts = {"figure": self.figure, "jitter": self.jitter} | self.details
+        return ", ".join(f"{name} {value:.3g}" for name, value in parts.items() if value is not None)
+
+
+def best(scores) -> Score:
+    """Return the best of a baseline's scores over its tunings."""
+    return min(scores, key=lambda score: score.figure)
+
+
+@dataclass(frozen=True, eq=False)
+class Case(ABC):
+    """A plant, a way to record it, and a task.
+
+    `settings` are all that the user gives to `make_controller`. Commands reach the plant `delay` periods late.
+    """
+
+    name: str
+    target: float
+    settings: dict[str, Any]
+    delay: int = 0
+    unit: ClassVar[str]
+
+    @abstractmethod
+    def record(self, seed: int = 0) -> Dataset:
+        """Return the recording that the controller learns from."""
+
+    @abstractmethod
+    def score(self, controller) -> Score:
+        """Run the task with `controller`, which needs `reset`, `step`, and `preview` or `settings.horizon`."""
+
+    @abstractmethod
+    def score_baseline(self) -> Score:
+        """Run the task with what an engineer would write by hand."""
+
+    @cached_property
+    def baseline(self) -> Score:
+        """The baseline's score, which is worked out once."""
+        return self.score_baseline()
+
+    def chatters(self, score: Score) -> bool:
+        """Whether the inputs were too rough for the figure to count."""
+        return score.jitter is not None and score.jitter > CHATTER * self.baseline.jitter
+
+    def judge(self, score: Score) -> float:
+        """Return the figure to hold against `target`: infinite if the plant was lost or the inputs chatter."""
+        return math.inf if math.isnan(score.figure) or self.chatters(score) else float(score.figure)
+
+    def with_settings(self, **settings: Any) -> "Case":
+        """Return this case with some settings added or replaced."""
+        return dataclasses.replace(self, settings=self.settings | settings)

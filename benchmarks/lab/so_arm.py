@@ -1,0 +1,90 @@
+"""An SO-ARM100 on its position servos at 31 Hz, with 12-bit encoders and no velocities.
+
+It is recorded for 2 minutes of a sweep, as from a leader arm, and follows a path.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kb_deepc import Dataset
+
+from . import models
+from .case import Case, Score, best
+from .loop import follow, replay, run
+from .signals import Sines, dither, jitter, rms
+
+DT = 0.032
+TICK = 2 * np.pi / 4096
+HOME = np.array([0, -1.57, 1.57, 0.5, 0, 0.8])
+REACH = 0.95  # rad either side of HOME
+SETTINGS = {"q": 1.0, "r": 0.01, "u_min": HOME - REACH, "u_max": HOME + REACH}
+
+RECORDED_STEPS, SWEEP_SIZE, SWEEP_BAND = 3750, 0.35, (0.03, 0.6)
+STEPS, SETTLING_STEPS = 400, 70
+PATH, PATH_SIZE, FADE_IN = Sines(np.random.default_rng(9), 6, (0.1, 0.5), count=2), 0.3, 2.0
+LEADS = range(1, 8)  # the baseline's tunings
+
+
+class SoArm:
+    """`backlash` is the play, either way, between a command and what its servo aims at."""
+
+    rest = HOME
+
+    def __init__(self, backlash):
+        self._simulation, self._backlash = models.so_arm100(), backlash
+        self._simulation.data.qpos = self._simulation.data.ctrl = HOME
+
+    def truth(self):
+        return self._simulation.data.qpos.copy()
+
+    def measure(self):
+        return _in_ticks(self.truth())
+
+    def apply(self, u):
+        data, command = self._simulation.data, _in_ticks(u)
+        data.ctrl = np.clip(data.ctrl, command - self._backlash, command + self._backlash)
+        self._simulation.advance(DT)
+
+
+def _in_ticks(angles):
+    return np.round(angles / TICK) * TICK
+
+
+def reference(steps):
+    t = DT * np.asarray(steps)
+    return HOME + PATH_SIZE * PATH(t) * np.minimum(t / FADE_IN, 1)[..., None]
+
+
+@dataclass(frozen=True, eq=False)
+class Tracking(Case):
+    """The joints' RMS error along the path. The baseline sends the path straight to the servos, at its best lead."""
+
+    dither_size: float = 0.05
+    backlash: float = 0.0
+    unit = "mrad"
+
+    def record(self, seed=0):
+        rng = np.random.default_rng(seed)
+        sweep = SWEEP_SIZE * Sines(rng, 6, SWEEP_BAND)(DT * np.arange(RECORDED_STEPS))
+        shaken = sweep + self.dither_size * dither(rng, RECORDED_STEPS, 6, hold=3)
+        policy = replay(HOME + np.clip(shaken, -REACH, REACH))
+        return Dataset([run(SoArm(self.backlash), policy, RECORDED_STEPS, self.delay).episode], DT)
+
+    def score(self, controller):
+        return self._score(follow(controller, reference))
+
+    def score_baseline(self):
+        return best(self._score(replay(reference(lead + np.arange(STEPS)))) for lead in LEADS)
+
+    def _score(self, policy):
+        result = run(SoArm(self.backlash), policy, STEPS, self.delay)
+        error = result.states - reference(np.arange(STEPS + 1))
+        return Score(1e3 * rms(error[SETTLING_STEPS:]), 1e3 * jitter(result.inputs[SETTLING_STEPS:], order=2))
+
+
+CASES = (
+    Tracking("so-arm", 1.0, SETTINGS, delay=2),
+    Tracking("so-arm-backlash", 4.0, SETTINGS, delay=1, backlash=0.015),
+    Tracking("so-arm-no-dither", 13.0, SETTINGS, delay=2, dither_size=0.0),
+)
