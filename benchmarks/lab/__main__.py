@@ -17,7 +17,7 @@ from kb_deepc import KbDeepcError
 from kb_deepc.cli.options import add_settings, given_settings
 from kb_deepc.settings import Settings
 
-from . import CASES
+from . import CASES, HELD_OUT
 from .trial import Trial, attempt, warm_up
 
 COLUMNS = ("Case", "Figure", "Baseline", "Ours", "Target", "Method, past, lookahead")
@@ -84,20 +84,21 @@ def _line(cells):
 
 def select(prefixes, exact):
     """Return the cases that `prefixes` name. Raises ValueError for one that names none."""
-    names = {}
-    for prefix in prefixes or [""]:
-        found = [name for name in CASES if (name == prefix if exact and prefix else name.startswith(prefix))]
-        if not found:
-            raise ValueError(f"No case is named by '{prefix}'. The cases are: {', '.join(CASES)}.")
-        names |= dict.fromkeys(found)
-    return [CASES[name] for name in names]
+    selected = {}
+    for prefix in prefixes:
+        group = HELD_OUT if prefix.startswith("held-out") else CASES  # so that none of those runs by accident
+        names = [name for name in group if (name == prefix if exact else name.startswith(prefix))]
+        if not names:
+            raise ValueError(f"No case is named by '{prefix}'. The cases are: {', '.join(CASES | HELD_OUT)}.")
+        selected |= {name: group[name] for name in names}
+    return list((selected or CASES).values())
 
 
 def main():
     parser = argparse.ArgumentParser(
         "python -m benchmarks.lab", description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("prefixes", nargs="*", metavar="CASE_PREFIX", help="default: all but the held-out cases")
+    parser.add_argument("prefixes", nargs="*", metavar="CASE_PREFIX", help="default: all but those under held-out/")
     parser.add_argument("--exact", action="store_true", help="take each prefix as a whole name")
     parser.add_argument("--seeds", nargs="*", type=int, default=[0], help="of the recordings; none runs no controller")
     parser.add_argument("--jobs", type=int, default=1, help="trials at once; more than the idle cores spoil the times")

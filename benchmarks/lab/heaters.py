@@ -13,7 +13,7 @@ import numpy as np
 from kb_deepc import Dataset
 
 from .case import Case, Score, best
-from .loop import replay, run
+from .loop import replay, run, step_through
 from .signals import dither, jitter
 
 DT, AMBIENT, FULL_POWER = 5.0, 21.0, 100.0
@@ -74,8 +74,7 @@ class Heating(Case):
         return Dataset([run(Heaters(seed), policy, RECORDED_STEPS, self.delay).episode], DT)
 
     def score(self, controller):
-        controller.reset()
-        return self._score(lambda y, k: controller.step(y, SETPOINTS[k]).u)
+        return self._score(step_through(controller, SETPOINTS))
 
     def score_baseline(self):
         return best(self._score(Pi(*tuning)) for tuning in product(PI_GAINS, PI_RESET_TIMES))

@@ -66,6 +66,12 @@ def hold(controller, setpoint):
     return lambda y, k: controller.step(y, setpoint).u
 
 
+def step_through(controller, setpoints):
+    """Reset `controller`, and return its policy for a setpoint at each step, of which it is not told ahead."""
+    controller.reset()
+    return lambda y, k: controller.step(y, setpoints[k]).u
+
+
 def replay(inputs):
     """Return the policy that sends the rows of `inputs`, whatever it measures."""
     return lambda y, k: inputs[k]
