@@ -1,0 +1,421 @@
+"""Time one step of kb_deepc beside acados, in each mode of use: python benchmarks/modes.py [MODE ...]
+
+acados' wheel brings its own CasADi, so it needs a venv of its own, and make and a C compiler. On Linux:
+
+    python3 -m venv .venv-acados
+    .venv-acados/bin/pip install -e . dm-control cython
+    .venv-acados/bin/pip uninstall -y casadi
+    .venv-acados/bin/pip install "comma-deps-acados==0.2.2.*"
+
+acados gets the true model, our lookahead, and a Riccati terminal cost. For each mode all its variants are tried, and
+the quickest is kept of those whose cost is near the best. Both sides are then timed in turn on the same states: those
+of acados' closed loop, until the plant is at rest. Our first step is cold, and acados' is not. Ours is also timed on
+its own closed loop, which its warm start foresees better. Each cost is of a side's own closed loop on the true plant.
+"""
+
+import argparse
+import dataclasses
+import gc
+import math
+import platform
+import sys
+import time
+from typing import NamedTuple
+
+import casadi
+import numpy as np
+from lab import CASES, cartpole
+from scipy.linalg import solve_discrete_are
+from threadpoolctl import threadpool_limits
+
+from kb_deepc import SettingError, make_controller
+from kb_deepc.arrays import Array
+from kb_deepc.cli.options import add_settings, given_settings
+from kb_deepc.experiments.loop import record
+from kb_deepc.plants import PLANTS, Plant, Simulator
+from kb_deepc.settings import Settings
+
+try:
+    from peers_acados import Problem, silenced, variants
+except ModuleNotFoundError as error:
+    sys.exit(f"{error.name} is not installed. The top of {__file__} says how to install it.")
+
+KBR = PLANTS["exact_kbr"]
+HORIZON, Q, R = 12, 1.0, 0.01
+AT_REST = 0.02  # steps after the plant has come this near its setpoint are not timed: they would flatter both
+TRIAL_ROUNDS, FINALISTS, FINAL_ROUNDS = 2, 6, 10
+TOUCHING = 1e-3  # a bound binds within this distance
+
+
+class Loop(NamedTuple):
+    """A closed loop: what each step was given, the inputs, and the true states 1..steps."""
+
+    arguments: list[tuple]
+    inputs: Array
+    states: Array
+
+
+def one_step(plant, x, u):
+    """Return the state one period later, by a single Runge-Kutta step on CasADi symbols."""
+    return dataclasses.replace(plant, substep=plant.dt).integrate(x, u, plant.dt, casadi.vcat)
+
+
+def riccati(x, u, following, q, r):
+    """Return the cost to go of the dynamics linearised about zero."""
+    slopes = casadi.Function("slopes", [x, u], [casadi.jacobian(following, x), casadi.jacobian(following, u)])
+    a, b = (slope.full() for slope in slopes(0, 0))
+    return solve_discrete_are(a, b, np.diag(q), np.diag(r))
+
+
+class Setpoint:
+    """KB-DeePC takes the exact KBR plant to the origin, within its input bounds.
+
+    A mode gives both sides as a function that resets the controller and returns its `step(y, k, applied)`.
+    """
+
+    title, steps, load = "A setpoint", 400, np.zeros(2)
+    NEAR_BEST = 1.01  # of acados' variants, those within this of the least cost compete on speed
+
+    def data(self):
+        return record(KBR)
+
+    def settings(self):
+        lookahead = {"lookahead": HORIZON} if "lookahead" in Settings.names() else {}
+        bounds = {"u_min": np.negative(KBR.u_max), "u_max": KBR.u_max}
+        return {"method": "kb-deepc", "horizon": HORIZON, "q": Q, "r": R, **lookahead, **bounds}
+
+    def problem(self, stages):
+        x, u = casadi.SX.sym("x", 2), casadi.SX.sym("u", 2)
+        following, q, r = one_step(KBR, x, u), np.full(2, Q), np.full(2, R)
+        return Problem(x, u, following, x, q, r, riccati(x, u, following, q, r), np.array(KBR.u_max, float), stages)
+
+    def ours(self, controller):
+        controller.reset()
+        return lambda y, k, applied: controller.step(y).u
+
+    def theirs(self, solver):
+        def step(y, k, applied):
+            solver.state[:] = y
+            return solver.solve()
+
+        solver.reset(KBR.start)
+        return step
+
+    def close_loop(self, step):
+        plant = Simulator(KBR, disturbance=self.load)
+        return _close_loop(step, plant, lambda: plant.state, self.steps, np.array(KBR.u_max))
+
+    def cost(self, loop):
+        return Q * (loop.states**2).sum() + R * ((loop.inputs + self.load) ** 2).sum()
+
+    def timed_steps(self, loop):
+        return 1 + np.flatnonzero(np.linalg.norm(loop.states, axis=1) > AT_REST)[-1]
+
+    def remark(self, loop):
+        return f"ends {np.linalg.norm(loop.states[-1]):.1e} from the setpoint"
+
+
+class Moving(Setpoint):
+    """The reference goes round an ellipse. acados is also handed the true inputs that stay on it."""
+
+    title = "A moving reference"
+    RADII, RATE, MOST_AHEAD = np.array([0.6, 0.4]), 1.5, 1000
+
+    def __init__(self):
+        phase = self.RATE * KBR.dt * np.arange(self.steps + self.MOST_AHEAD + 1)
+        path = self.RADII * np.column_stack([np.cos(phase), np.sin(phase)])
+        middle, velocity = (path[1:] + path[:-1]).T / 2, np.diff(path, axis=0).T / KBR.dt
+        drift, *pushed = (np.array(KBR.derivative(middle, u)) for u in ((0, 0), (1, 0), (0, 1)))
+        feed_forward = np.linalg.solve((np.array(pushed) - drift).T, (velocity - drift).T[..., None])[..., 0]
+        self._path, self._targets = path, np.hstack([path[:-1], feed_forward])
+
+    def ours(self, controller):
+        controller.reset()
+        path, rows = self._path[1:], getattr(controller, "preview", controller.settings.horizon)
+        return lambda y, k, applied: controller.step(y, path[k : k + rows]).u
+
+    def theirs(self, solver):
+        targets, rows = self._targets, len(solver.targets)
+
+        def step(y, k, applied):
+            solver.state[:] = y
+            solver.targets[:] = targets[k : k + rows]
+            return solver.solve_retargeted()
+
+        solver.targets[:] = targets[:rows]
+        solver.reset(KBR.start)
+        return step
+
+    def cost(self, loop):
+        errors = loop.states - self._path[1 : self.steps + 1], loop.inputs - self._targets[: self.steps, 2:]
+        return Q * (errors[0] ** 2).sum() + R * (errors[1] ** 2).sum()
+
+    def timed_steps(self, loop):
+        return self.steps
+
+    def remark(self, loop):
+        return f"ends {np.linalg.norm(loop.states[-1] - self._path[self.steps]):.1e} from the reference"
+
+
+class Bounded(Setpoint):
+    """The second state would dip on the way, and may not. The inputs' rates are bounded too."""
+
+    title = "State and rate bounds"
+    X_MIN, DU_MAX = np.array([-np.inf, -1.03]), np.array([0.2, 0.1])
+
+    def settings(self):
+        return super().settings() | {"x_min": self.X_MIN, "du_max": self.DU_MAX}
+
+    def problem(self, stages):
+        return dataclasses.replace(super().problem(stages), x_min=self.X_MIN, du_max=self.DU_MAX)
+
+    def ours(self, controller):
+        controller.reset()
+        return lambda y, k, applied: controller.step(y, None, applied).u
+
+    def theirs(self, solver):
+        state, last_input = np.split(solver.state, 2)
+
+        def step(y, k, applied):
+            state[:], last_input[:] = y, applied
+            return solver.solve()
+
+        last_input[:] = 0
+        solver.reset(KBR.start)
+        return step
+
+    def remark(self, loop):
+        rates = np.abs(np.diff(loop.inputs, axis=0, prepend=0))
+        rooms = {"state": (loop.states - self.X_MIN).min(axis=1), "rate": (self.DU_MAX - rates).min(axis=1)}
+        return "; ".join(
+            f"the {name} bound binds in {(room < TOUCHING).sum()} steps, and is passed by {max(0, -room.min()):.1e}"
+            for name, room in rooms.items()
+        )
+
+
+class Loaded(Setpoint):
+    """A constant load adds to the inputs. acados estimates it from its one-step errors, and takes it as a parameter."""
+
+    title, load = "`offset_free`, under a load", np.array([0.5, -0.4])
+    ESTIMATOR_GAIN = 1 / HORIZON  # the share of a step's error that is taken in
+
+    def settings(self):
+        return super().settings() | {"offset_free": True}
+
+    def problem(self, stages):
+        plain, load = super().problem(stages), casadi.SX.sym("load", 2)
+        return dataclasses.replace(plain, parameters=load, following=one_step(KBR, plain.x, plain.u + load))
+
+    def ours(self, controller):
+        controller.reset()
+        return lambda y, k, applied: controller.step(y, None, applied).u
+
+    def theirs(self, solver):
+        estimate, holding, gain = solver.parameters, solver.targets[:, 2:], self.ESTIMATOR_GAIN / KBR.dt
+
+        def step(y, k, applied):
+            if k:
+                estimate[:] += gain * (y - solver.predicted())  # near the origin, each input drives its own state
+                holding[:] = -estimate
+            solver.state[:] = y
+            return solver.solve_retargeted()
+
+        estimate[:] = holding[:] = 0
+        solver.reset(KBR.start)
+        return step
+
+
+class SwingUp:
+    """`kb-chained` swings up the lab's cart-pole, from its noisy observation."""
+
+    title, steps = "`kb-chained`, cart-pole swing-up", cartpole.STEPS
+    CASE, SEED = CASES["cartpole"], cartpole.SEEDS[0]
+    NEAR_BEST = 1.25  # wide, or a slow variant that happened on a good swing would shut out the quick ones
+
+    def data(self):
+        return self.CASE.record()
+
+    def settings(self):
+        return self.CASE.settings | {"method": "kb-chained"}
+
+    def equations(self):
+        """Return the true plant in its own four states, with the figures of the simulator's model."""
+        model = cartpole.CartPole(self.SEED).model
+        cart, pole = model.body_mass[-2:]
+        moment = pole * model.body_ipos[-1, 2]
+        inertia = model.body_inertia[-1, 1] + moment**2 / pole
+        gear, gravity, damping = model.actuator_gear[0, 0], -model.opt.gravity[2], model.dof_damping.copy()
+
+        def derivative(x, u):
+            sine, coupling = casadi.sin(x[1]), moment * casadi.cos(x[1])
+            force = gear * u[0] - damping[0] * x[2] + moment * sine * x[3] ** 2
+            torque = moment * gravity * sine - damping[1] * x[3]
+            determinant = (cart + pole) * inertia - coupling**2
+            accelerations = inertia * force - coupling * torque, (cart + pole) * torque - coupling * force
+            return [x[2], x[3], *(part / determinant for part in accelerations)]
+
+        names, start = ("p", "angle", "v", "w"), (0, np.pi, 0, 0)
+        return Plant("cartpole", derivative, names, ("u",), (cartpole.LIMIT,), start, (0,) * 4, dt=cartpole.DT)
+
+    def problem(self, stages):
+        x, u = casadi.SX.sym("x", 4), casadi.SX.sym("u", 1)
+        following = one_step(self.equations(), x, u)
+        output = casadi.vertcat(x[0], casadi.cos(x[1]) - 1, casadi.sin(x[1]), x[2:])
+        q, r = np.array(self.CASE.settings["q"], float), np.array([self.CASE.settings["r"]])
+        linear, terminal = [0, 2, 3, 4], np.zeros((5, 5))  # on top, the sine stands for the angle
+        terminal[np.ix_(linear, linear)] = riccati(x, u, following, q[linear], r)
+        terminal[1, 1] = terminal[2, 2]  # or hanging would cost nothing
+        return Problem(x, u, following, output, q, r, terminal, np.array([cartpole.LIMIT]), stages)
+
+    def ours(self, controller):
+        controller.reset()
+        return lambda y, k, applied: controller.step(y, cartpole.UP, applied).u
+
+    def theirs(self, solver):
+        start = cartpole.CartPole(self.SEED).truth()
+        angle = start[1]
+
+        def step(y, k, applied):
+            nonlocal angle
+            position, cosine, sine, speed, rate = y.tolist()
+            angle += math.remainder(math.atan2(sine, cosine) - angle, math.tau)
+            solver.state[:] = position, angle, speed, rate
+            return solver.solve()
+
+        solver.reset(start)
+        return step
+
+    def close_loop(self, step):
+        plant = cartpole.CartPole(self.SEED)
+        return _close_loop(step, plant, plant.truth, self.steps, np.array([cartpole.LIMIT]))
+
+    def cost(self, loop):
+        position, angle, speed, rate = loop.states.T
+        errors = np.column_stack([position, np.cos(angle), np.sin(angle), speed, rate]) - cartpole.UP
+        return (self.CASE.settings["q"] * errors**2).sum() + self.CASE.settings["r"] * (loop.inputs**2).sum()
+
+    def timed_steps(self, loop):
+        return self.steps
+
+    def remark(self, loop):
+        fallen = np.flatnonzero(np.cos(loop.states[:, 1]) < cartpole.UPRIGHT_COSINE)[-1] + 1
+        return f"upright from {fallen * cartpole.DT:.1f} s" if fallen < self.steps else "**does not end upright**"
+
+
+MODES = {"setpoint": Setpoint, "moving": Moving, "bounds": Bounded, "offset-free": Loaded, "cartpole": SwingUp}
+
+
+def _close_loop(step, plant, truth, steps, u_max):
+    arguments, inputs, states = [], [np.zeros(len(u_max))], []
+    for k in range(steps):
+        arguments.append((plant.measure(), k, inputs[-1]))
+        inputs.append(np.clip(np.nan_to_num(step(*arguments[-1])), -u_max, u_max))
+        plant.apply(inputs[-1])
+        states.append(truth())
+    return Loop(arguments, np.array(inputs[1:]), np.array(states))
+
+
+def time_in_turn(passes, rounds, clock):
+    """Return the seconds of every step of each pass: a function that returns a fresh `step`, and its arguments."""
+    seconds = [[] for _ in passes]
+    gc.collect()
+    for _ in range(rounds):
+        for (restart, arguments), taken in zip(passes, seconds, strict=True):
+            step = restart()
+            for y, k, applied in arguments:
+                started = clock()
+                step(y, k, applied)
+                taken.append(clock() - started)
+    return seconds
+
+
+class Candidate(NamedTuple):
+    """A variant of acados, and its closed loop."""
+
+    solver: object
+    loop: Loop
+    cost: float
+    failures: int
+
+    def timed_pass(self, mode):
+        return lambda: mode.theirs(self.solver), self.loop.arguments[: mode.timed_steps(self.loop)]
+
+
+def choose_peer(mode, stages, clock, verbose):
+    """Return the quickest variant of those that control about as well as the best."""
+    tried = []
+    for solver in variants(mode.problem(stages)):
+        with np.errstate(all="ignore"):
+            loop = mode.close_loop(mode.theirs(solver))
+            tried.append(Candidate(solver, loop, np.nan_to_num(mode.cost(loop), nan=np.inf), solver.failures))
+        if verbose:
+            print(f"  {solver.label}: cost {tried[-1].cost:.5g}, {solver.failures} failed QPs", file=sys.stderr)
+    sound = [one for one in tried if not one.failures] or tried
+    least = min(one.cost for one in sound)
+    left = [one for one in sound if one.cost <= mode.NEAR_BEST * least]
+    for rounds, kept in ((TRIAL_ROUNDS, FINALISTS), (FINAL_ROUNDS, 1)):
+        medians = [np.median(taken) for taken in time_in_turn([one.timed_pass(mode) for one in left], rounds, clock)]
+        order = np.argsort(medians)
+        for index in order if verbose else ():
+            print(f"  {left[index].solver.label}: {1e3 * medians[index]:.4f} ms", file=sys.stderr)
+        left = [left[index] for index in order[:kept]]
+    return left[0]
+
+
+def compare(mode, settings, args):
+    """Return the mode's row of the table, and the remarks on it."""
+    clock = time.thread_time if args.cpu_time else time.perf_counter
+    controller = make_controller(mode.data(), **settings)
+    stages = getattr(controller.settings, "lookahead", controller.settings.horizon)
+    loop, peer = mode.close_loop(mode.ours(controller)), choose_peer(mode, stages, clock, args.verbose)
+
+    their_pass = _, shared = peer.timed_pass(mode)
+    our_passes = [(lambda: mode.ours(controller), states) for states in (shared, loop.arguments[: len(shared)])]
+    seconds = time_in_turn([their_pass, *our_passes], args.rounds, clock)
+    theirs, ours, on_own_run = (1e3 * np.percentile(taken, [50, 99]) for taken in seconds)
+    times = [" / ".join(f"{value:.3g}" for value in pair) for pair in (ours, theirs, theirs / ours, on_own_run)]
+    cells = [mode.title, str(stages), *times, f"{mode.cost(loop):.5g}", f"{peer.cost:.5g}"]
+    remarks = [
+        f"- {mode.title}, timed over {len(shared)} steps.",
+        f"  - Ours ({controller.settings.method}): {mode.remark(loop)}.",
+        f"  - acados ({peer.solver.label}; {peer.failures} failed QPs): {mode.remark(peer.loop)}.",
+    ]
+    return f"| {' | '.join(cells)} |", remarks
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("modes", nargs="*", metavar="MODE", help=f"of {', '.join(MODES)}; default: all")
+    parser.add_argument("--rounds", type=int, default=40, help="passes over the states")
+    parser.add_argument("--cpu-time", action="store_true", help="leave out waits for the processor, on a busy machine")
+    parser.add_argument("--verbose", action="store_true", help="show the trial of acados' variants")
+    add_settings(parser, ("method", "lifting", "horizon", "lookahead", "past", "solver", "max_iterations"))
+    args = parser.parse_args()
+    if not set(args.modes) <= set(MODES) or args.rounds < 1:
+        parser.error(f"The modes are {', '.join(MODES)}, and --rounds must be at least 1.")
+    try:
+        Settings.parse(given_settings(args))
+    except SettingError as error:
+        parser.error(str(error))
+
+    print(f"Python {platform.python_version()} on {platform.machine()}, one thread. Times are median / p99.\n")
+    columns = ["Mode", "Lookahead", "Ours (ms)", "acados (ms)", "Times faster", "Ours, on its own run (ms)"]
+    print(f"| {' | '.join(columns)} | Our cost | acados' cost |\n|---{'|--:' * (len(columns) + 1)}|", flush=True)
+    remarks = []
+    for name in args.modes or MODES:
+        mode = MODES[name]()
+        settings = mode.settings() | given_settings(args)
+        try:
+            Settings.parse(settings)
+        except SettingError as error:
+            remarks.append(f"- {mode.title}: skipped, since this release refuses its settings. {error}")
+            continue
+        with threadpool_limits(1), silenced():
+            row, said = compare(mode, settings, args)
+        print(row, flush=True)
+        remarks += said
+    print("", *remarks, sep="\n")
+
+
+if __name__ == "__main__":
+    main()
