@@ -8,8 +8,8 @@ from suite import TWELVE_STATES
 from threadpoolctl import threadpool_limits
 
 from kb_deepc import make_controller
-from kb_deepc.control.controller import warm_up
 from kb_deepc.experiments.loop import close_loop, record
+from kb_deepc.learning.building import warm_up
 from kb_deepc.plants import PLANTS, Simulator
 
 TRANSIENT, REPEATS = 100, 5

@@ -7,8 +7,9 @@ from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import DataError, KbDeepcError, SettingError
 
 if TYPE_CHECKING:
-    from kb_deepc.control.controller import Controller, Plan, make_controller
+    from kb_deepc.control.controller import Controller, Plan
     from kb_deepc.data.importing import import_recordings
+    from kb_deepc.learning.building import make_controller
 
 __version__ = "0.1.0"
 __all__ = [
@@ -23,8 +24,11 @@ __all__ = [
 ]
 
 # Loaded at first use, so that a process that needs neither Numba nor rosbags does not pay for them.
-_LAZY = dict.fromkeys(("Controller", "Plan", "make_controller"), "control.controller") | {
-    "import_recordings": "data.importing"
+_LAZY = {
+    "Controller": "control.controller",
+    "Plan": "control.controller",
+    "import_recordings": "data.importing",
+    "make_controller": "learning.building",
 }
 
 

@@ -17,8 +17,8 @@ class Settings(Declared):
 
     method: str = setting(
         "auto",
-        choice("auto", "kb-deepc", "kl-deepc", "kb-mpc", "kl-mpc", "kl-io-deepc", "l-mpc"),
-        "`auto` picks `kb-deepc` or `kl-deepc` from the data. The others are baselines.",
+        choice("auto", "kb-chained", "kb-deepc", "kl-deepc", "kb-mpc", "kl-mpc", "kl-io-deepc", "l-mpc"),
+        "`auto` picks `kb-chained`, `kb-deepc` or `kl-deepc` from the data. The others are baselines.",
     )
     formulation: str = setting(
         "causal", choice("causal", "paper"), "`paper` is the paper's problem on unscaled data, with its two weights."
@@ -27,13 +27,51 @@ class Settings(Declared):
         "auto",
         auto_or(texts()),
         "Terms added after the state: `poly:D` (monomials of degree 2 to D), `rbf:K` (K Gaussians), or "
-        "expressions such as `cos(x1)`. `none` adds nothing.",
+        "expressions such as `cos(x1)`. `none` adds nothing. For `kb-chained` they may hold inputs, and earlier "
+        "samples such as `u1[-2]`.",
     )
     horizon: int = setting(12, integer(1, 200), "Steps predicted: the paper's N.")
+    lookahead: int | Auto = setting(
+        "auto",
+        auto_or(integer(1, 1000)),
+        "Steps planned in all: at least `horizon`. `auto` may be longer for `kb-chained` only.",
+    )
     control_horizon: int = setting(1, integer(1, 200), "Inputs applied before solving again: the paper's k_c.")
-    past: int = setting(0, integer(0, 200), "Earlier samples added to the state, for lag and unmeasured states.")
+    past: int | Auto = setting(
+        "auto", auto_or(integer(0, 200)), "Earlier samples added to the state, for lag, noise and unmeasured states."
+    )
     frame: str = setting(
         "world", choice("world", "planar"), "`planar`: the first three states are x, y and yaw of a mobile robot."
+    )
+    angles: tuple[str, ...] | Auto = setting(
+        "auto",
+        auto_or(texts()),
+        "States, in radians, whose error is taken the short way round. `auto` takes those that wrap in the data, "
+        "unless a method other than `kb-chained` is named.",
+    )
+    delay: int | Auto = setting(
+        "auto", auto_or(integer(0, 200)), "Periods before an input has any effect (`kb-chained` only)."
+    )
+    limits: tuple[str, ...] | Auto = setting(
+        "auto",
+        auto_or(texts()),
+        "What the actuators can follow, such as `u1 <= 0.8`, `abs(u1 - u1[-1]) <= 0.05` or `abs(u1 - x1) <= 0.04`. "
+        "Plans keep within it (`kb-chained` only).",
+    )
+    relations: tuple[str, ...] | Auto = setting(
+        "auto",
+        auto_or(texts()),
+        "What holds among the states: `c^2 + s^2 = 1`, the same for the four of a quaternion, or `x5 = 0.1*cos(x1)` "
+        "(`kb-chained` only).",
+    )
+    free_states: tuple[str, ...] | Auto = setting(
+        "auto", auto_or(texts()), "States whose level makes no difference to the motion (`kb-chained` only)."
+    )
+    caution: float | Auto = setting(
+        "auto",
+        auto_or(number(0)),
+        "Weight on inputs that are rougher than the recorded ones, in units of the prediction error's cost. "
+        "`auto` is 8 for `kb-chained`, and else 0.",
     )
     q: Array = setting(
         1.0, _WEIGHT, "Weight on states 1..N: a scalar, a diagonal, a matrix, or a diagonal or matrix for each step."
@@ -94,3 +132,13 @@ class Settings(Declared):
         "or half for `paper`.",
     )
     plant: str = setting("", text(), "For `l-mpc` only: the simulated plant whose equations it linearises.")
+
+    @property
+    def steps(self) -> int:
+        """The steps planned in all, or the least that `auto` may make of them."""
+        return self.horizon if self.lookahead == "auto" else self.lookahead
+
+    @property
+    def lags(self) -> int:
+        """`past`, or the least that `auto` may make of it."""
+        return 0 if self.past == "auto" else self.past

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from kb_deepc.jit import compiled, needs_caching, numba
+from kb_deepc.jit import compiled, needs_caching
+from kb_deepc.jit.entries import numba
 
 ROOT = Path(__file__).parents[1]
 DAMAGE = {
@@ -74,5 +75,5 @@ def test_the_solver_loads_beside_an_old_coverage_and_leaves_it_usable(tmp_path, 
 
 
 def test_the_solver_runs_with_compilation_turned_off():
-    code = "from kb_deepc.control import compiler as c; c.load_solver(); print(c.needs_caching(c.gauss_newton))"
+    code = "from kb_deepc.learning import building as b; b.load_solver(); print(b.needs_caching(b.perform))"
     assert python(code, NUMBA_DISABLE_JIT="1") == "False"

@@ -11,6 +11,7 @@ from kb_deepc.data.dataset import Dataset
 from kb_deepc.data.sources import is_recording
 from kb_deepc.errors import DataError
 from kb_deepc.files import write_text
+from kb_deepc.learning.building import progress
 from kb_deepc.reports.assessment import assess
 from kb_deepc.reports.check_page import check_page
 from kb_deepc.reports.destination import add_destination, destination
@@ -36,7 +37,8 @@ def run(args: argparse.Namespace) -> int:
         raise DataError(f"{args.dataset} is not a dataset. Make one from it first: see kb-deepc import {args.dataset}")
     data, path = Dataset.load(args.dataset), destination(args.dataset, args.output)
     with np.errstate(all="ignore"):
-        found = assess(data, settings)
+        with progress("Checking", 60) as tick:
+            found = assess(data, settings, tick)
         write_text(path, check_page(found, Path(args.dataset).name))
         if args.json:
             for line in json.dumps({**findings(found), "page": str(path)}, indent=2, allow_nan=False).splitlines():

@@ -13,10 +13,10 @@ from kb_deepc.config.nodes import (
     SimulatorConfig,
 )
 from kb_deepc.config.servo_data import lesson
-from kb_deepc.control.controller import make_controller
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.declaration import number
 from kb_deepc.errors import SettingError, brief
+from kb_deepc.learning.building import make_controller
 from kb_deepc.simulation import single_process
 from kb_deepc.simulation.scenario import COLLECTOR, Scenario, find_config
 from kb_deepc.simulation.simulated_plant import Simulation
@@ -76,8 +76,7 @@ def _control(scenario: Scenario, data: Dataset, duration: float, log: Path) -> R
     taught, settings, note = lesson(scenario.parameters(ControllerConfig), data)
     print("Learning the controller. The first time on a machine, this also compiles the solver.", flush=True)
     controller = make_controller(taught, **settings.plain())
-    chosen = controller.settings
-    print(f"Using {chosen.method}, {chosen.formulation}, with the lifting {list(chosen.lifting)}.", *controller.notes)
+    print(*controller.describe(), *controller.notes, sep="\n")
     if note:
         print(note)
     steps = round(duration / data.dt) + 1

@@ -40,13 +40,13 @@ def lesson(config: ControllerConfig, data: Dataset) -> Lesson:
     usual = (settings.formulation, settings.frame) == ("causal", "world")
     if not (may_be_linear and usual) or (recorded >= COVERED * (upper - lower)).all():
         return Lesson(data, settings)
-    linear = dataclasses.replace(settings, method="kl-deepc", lifting=())
+    linear = dataclasses.replace(settings, method="kl-deepc", lifting=(), past=settings.lags)
     note = "The data covers little of the joints' ranges, so the predictor is linear"
     signals = config.topics.state_signals(data.state_names)
     if all(index in servos.states or is_rate(signal) for index, signal in enumerate(signals)):
         reach = np.minimum(upper - lower, FARTHEST * recorded) / 2
         data, note = (
-            _scattered(data, servos, reach, settings.past + settings.horizon),
+            _scattered(data, servos, reach, settings.lags + settings.horizon),
             f"{note}, and alike at every pose",
         )
     return Lesson(data, linear, f"{note}. Name a lifting to change that.")

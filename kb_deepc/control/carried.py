@@ -10,6 +10,7 @@ from kb_deepc.errors import SettingError, brief
 from kb_deepc.prediction.expressions import Tree, mentions, number, parse, parse_inequality
 from kb_deepc.prediction.lifting import expand
 from kb_deepc.prediction.program import assemble
+from kb_deepc.prediction.table import Shape
 from kb_deepc.prediction.windows import Windows
 from kb_deepc.settings import Settings
 
@@ -23,6 +24,11 @@ class Form:
     constant: float = 0.0
     outputs: dict[int, float] = field(default_factory=dict)
     inputs: dict[int, float] = field(default_factory=dict)
+
+    def on(self, shape: Shape, output_step: int, input_step: int) -> tuple[Array, Array]:
+        """Return its places in a table, and their weights."""
+        places = shape.outputs(output_step)[list(self.outputs)], shape.inputs(input_step)[list(self.inputs)]
+        return np.concatenate(places), np.array([*self.outputs.values(), *self.inputs.values()])
 
 
 class Carried:

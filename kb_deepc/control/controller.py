@@ -1,23 +1,30 @@
-"""The controller: it keeps the history, and asks the planner for a plan at each step."""
+"""The controller: it checks what it is given, and hands it to the compiled loop."""
 
 import dataclasses
-import math
-from operator import lt, sub
+from collections.abc import Callable
+from functools import partial
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kb_deepc.arrays import Array, real_array
+from kb_deepc.control import loop, terminal
+from kb_deepc.control.budget import share_out
 from kb_deepc.control.carried import Carried
+from kb_deepc.control.constraints import write_rows
+from kb_deepc.control.draft import Draft, Task
 from kb_deepc.control.estimation import Disturbance, StateFilter
-from kb_deepc.control.planner import Planner
+from kb_deepc.control.general import GeneralStep, needs_general_step
+from kb_deepc.control.learnt import Learnt
+from kb_deepc.control.objective import write_objective
 from kb_deepc.control.problem import Problem
-from kb_deepc.data.dataset import Dataset
-from kb_deepc.errors import DataError, SettingError, brief
-from kb_deepc.prediction import frame
-from kb_deepc.prediction.selection import Selection, select
+from kb_deepc.control.search import Search
+from kb_deepc.control.target import Target
+from kb_deepc.data.series import count_of
+from kb_deepc.errors import DataError, SettingError
+from kb_deepc.jit import by_reference
 from kb_deepc.settings import Settings
 from kb_deepc.threads import one_thread
 
@@ -25,6 +32,7 @@ TUNABLE = (
     *("q", "r", "q_terminal", "q_linear", "r_linear", "r_rate"),
     *("u_min", "u_max", "du_max", "x_min", "x_max", "constraint_b", "max_iterations"),
 )
+_MOST_WARM_UP = 200  # steps, in which the terminal cost may settle before the first command
 
 
 class Plan(NamedTuple):
@@ -51,121 +59,122 @@ class Plan(NamedTuple):
 class Controller:
     """Made by `make_controller`. Call `step` once in each period `dt`.
 
-    `settings` are those in force, with every `auto` resolved: `settings.plain()` pins them.
+    `settings` are those in force, with every `auto` resolved: `settings.plain()` pins them. `preview`
+    is how many rows of reference a step can use.
     """
 
-    def __init__(self, learnt: Selection, carried: Carried, settings: Settings) -> None:
+    def __init__(self, learnt: Learnt, carried: Carried, settings: Settings) -> None:
         self.settings, self._learnt, self._carried = settings, learnt, carried
         self.dt, self.state_names, self.input_names = learnt.dt, learnt.state_names, learnt.input_names
-        problem = Problem(settings, len(self.state_names), len(self.input_names), carried)
-        self.u_min, self.u_max = problem.u_min, problem.u_max
-        self.weighted_states = np.asarray(problem.weighted_states)
-        self._shape = shape = problem.shape
-        self._planner = Planner(problem, learnt, settings)
-        self._disturbance = Disturbance(shape, learnt.guide, learnt.spread) if settings.offset_free else None
-        self._filter = StateFilter(learnt.noise, learnt.filter_gain) if learnt.noise.any() else None
-        self._table = shape.zeros()
-        self._rest = np.clip(learnt.rest, self.u_min, self.u_max)
-        self._jump = learnt.spread[: shape.nx].tolist()  # as a list, since NumPy is slow on so few numbers
-        self._aimed: bytes | None = None  # the reference that the planner is aimed at
-        self._aimed_afresh = False  # whether that aim owes nothing to earlier ones, and so may outlive a reset
+        self.preview = settings.steps
+        self._nx, self._nu = len(self.state_names), len(self.input_names)
+        problem = Problem(settings, self._nx, self._nu, carried)
+        self.u_min, self.u_max, self.weighted_states = problem.u_min, problem.u_max, problem.weighted_states
+        self._loop = _set_up(problem, learnt, settings)
+        self._rested = False
+        self._connect()
+        center = learnt.ranges.center[: self._nx]
+        for _ in range(_MOST_WARM_UP):  # the first also loads everything
+            self.step(center, center)
+            if self._loop.terminal.state["status"][0] != terminal.UNSETTLED:
+                break
+        self._at_start = [array.copy() for array in self._terminal_arrays()]
         self.reset()
-        self.step(learnt.center[: shape.nx])  # so that everything is loaded before the first command
-        self.reset()
+
+    def _connect(self) -> None:
+        self._perform: Callable[[int, bool], int] = partial(loop.perform, by_reference(self._loop), loop.STEP)
+        if needs_general_step(self.settings):
+            self._perform = GeneralStep(self._loop, self._learnt, self.settings)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_perform"}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self._connect()
 
     @property
     def notes(self) -> list[str]:
         """What a user should know of the present state of affairs, such as a terminal cost that fell back."""
-        return [note for note in (*self._learnt.notes, self._planner.note) if note]
+        if self._loop.terminal.state["status"][0] != terminal.NONE:
+            return list(self._learnt.notes)
+        return [
+            *self._learnt.notes,
+            "No Riccati solution exists at this reference, as for a wheeled robot at rest: the terminal cost is that "
+            f"of {terminal.FALLBACK_LOOKAHEADS} more lookaheads.",
+        ]
+
+    def describe(self) -> list[str]:
+        """Return what was chosen and learnt, in sentences and equations."""
+        chosen = self.settings
+        lifting = "" if chosen.method == "kb-chained" else f", with the lifting {list(chosen.lifting)}"
+        plan = f"It sees {count_of(chosen.lags, 'earlier sample')}, and plans {count_of(chosen.steps, 'step')} ahead."
+        return [f"Using {chosen.method}, {chosen.formulation}{lifting}. {plan}", *self._learnt.findings]
+
+    def _terminal_arrays(self) -> list[Array]:
+        ending = self._loop.terminal
+        return [self._loop.task.objective.terminal, ending.state, ending.point, ending.slope]
 
     def reset(self) -> None:
         """Forget the history, the warm start and the estimated disturbance."""
-        self._age = -1  # steps since the last solve; -1 before the first
-        if not self._aimed_afresh:
-            self._aimed = None
-        if self._disturbance:
-            self._disturbance.reset()
+        held, self._rested = self._loop, self.settings.method == "kb-chained" and self.settings.lags > 0
+        held.state["age"], held.draft.state["doubt"] = -1, np.inf
+        for array in (held.search.state, held.disturbance.seen, held.task.scratch.offset):
+            array.fill(0)
+        for array, start in zip(self._terminal_arrays(), self._at_start, strict=True):
+            array[:] = start
 
     def step(self, x: ArrayLike, reference: ArrayLike | None = None, applied: ArrayLike | None = None) -> Plan:
         """Return the plan for the measured state `x` (nx,).
 
-        `reference` is (nx,), or (horizon, nx) for steps 1..horizon; the default is zero. `applied` is
+        `reference` is (nx,), or (n, nx) for steps 1..n, of which the last holds; the default is zero. `applied` is
         the input that was really held since the last step, if it was not that plan's `u`.
         Raises DataError for a wrong shape or a value that is not finite, and changes nothing then.
         """
         started = perf_counter()
-        shape, table = self._shape, self._table
-        x = _checked(x, "The state", (shape.nx,))
-        if reference is not None:
-            reference = _checked(reference, "The reference", (shape.nx,), (shape.horizon, shape.nx))
-        overruled = False
-        if applied is not None:
-            applied = _checked(applied, "applied", (shape.nu,))
-            overruled = applied.tolist() != table[shape.past + 1, shape.ny :].tolist()
-        first = self._age < 0
-        cold = self._advance(x, applied, self._age == 0 and not overruled)
-        if 0 < self._age < self.settings.control_horizon and not overruled:
-            status = "held"
+        held, nx, rows = self._loop, self._nx, 1
+        held.measured[:] = x if _is_plain(x, nx, 1) else _vector(x, "The state", nx)
+        if reference is None:
+            held.reference[0] = 0.0
+        elif _is_plain(reference, nx, 1):
+            held.reference[0] = reference
         else:
-            self._aim(reference, first)
-            before = table.copy()
-            status, self._age = self._planner.solve(table, cold), 0
-            if status == "failed":
-                table[:], self._age = before, self.settings.control_horizon
-                inputs = table[shape.past + 1 :, shape.ny :]
-                inputs[:] = self._planner.problem.admit(inputs, table[shape.past, shape.ny :])
-        future = table[shape.past + 1 :].copy()
-        return Plan(
-            future[0, shape.ny :], status, future[:, shape.ny :], future[:, : shape.nx], perf_counter() - started
-        )
-
-    def _advance(self, x: Array, applied: Array | None, foreseen: bool) -> bool:
-        """Move the table on by one step, and enter the new state. Returns whether the last plan is of no use.
-
-        `foreseen` says that the table holds a one-step prediction of this state.
-        """
-        shape, table = self._shape, self._table
-        if self._age < 0:
-            table[:, : shape.nx] = x
-            table[:, shape.ny :] = self._rest if applied is None else applied
-        else:
-            table[:-1] = table[1:]
+            ahead = _rows(reference, nx)[: self.preview]
+            rows = len(ahead)
+            held.reference[:rows] = ahead
         if applied is not None:
-            table[shape.past, shape.ny :] = applied
-        if self._learnt.predictor.planar:
-            table[:, 2] = x[2] + frame.wrap(table[:, 2] - x[2])
-        present = table[shape.past, : shape.nx]
-        cold = self._age < 0 or not all(map(lt, map(abs, map(sub, x.tolist(), present.tolist())), self._jump))
-        present[:] = self._filter.update(x, present if foreseen else None) if self._filter else x
-        self._age += 1
-        if self._disturbance:
-            self._planner.offset = self._disturbance.update(x, table[shape.past, shape.ny :])
-            self._aimed = None
-        return cold
-
-    def _aim(self, reference: Array | None, afresh: bool) -> None:
-        shape, planar = self._shape, self._learnt.predictor.planar
-        key = b"" if reference is None else reference.tobytes()
-        if key == self._aimed and not planar:
-            return
-        wanted = np.zeros((shape.horizon, shape.nx)) + (0 if reference is None else reference)
-        if planar:  # the nearest turn to each heading, so a wrap on either side is no jump
-            turns = (frame.unwrap(wanted[:, 2], self._table[shape.past, 2:3]) - wanted[:, 2]) / (2 * np.pi)
-            wanted[:, 2] += 2 * np.pi * np.round(turns)
-            key = wanted.tobytes()
-        if key != self._aimed:
-            self._planner.aim(wanted, afresh)
-            self._aimed, self._aimed_afresh = key, afresh
+            held.applied[:] = _vector(applied, "applied", self._nu)
+        elif self._rested:
+            steady = self._learnt.steady_input(held.measured)
+            held.steady[:] = steady if ((self.u_min <= steady) & (steady <= self.u_max)).all() else held.rest
+        status = self._perform(rows, applied is not None)
+        if status == loop.REFUSED:
+            real_array(x, "The state")
+            real_array(reference, "The reference")
+        self._rested, future = False, held.result.copy()
+        return Plan(future[0, nx:], loop.STATUSES[status], future[:, nx:], future[:, :nx], perf_counter() - started)
 
     @one_thread
     def predict(self, x: ArrayLike, u: ArrayLike) -> Array:
-        """Return states 1..N (horizon, nx) from `x` (past+1, nx), oldest first, and `u` (past+horizon, nu)."""
-        shape = self._shape
-        x = _checked(x, "x", (shape.past + 1, shape.nx), *[(shape.nx,)] * (not shape.past))
-        u = _checked(u, "u", (shape.past + shape.horizon, shape.nu), *[(shape.past + shape.horizon,)] * (shape.nu == 1))
-        return self._learnt.predictor.predict(x.reshape(1, -1, shape.nx), u.reshape(1, -1, shape.nu))[0]
+        """Return states 1..N (horizon, nx) from the last n+1 states `x`, oldest first, and `u` (n+horizon, nu).
 
-    def retuned(self, **changes: Any) -> "Controller":
+        If n is less than `past`, the plant is taken to have rested before.
+        """
+        nx, nu, horizon, predictor = self._nx, self._nu, self.settings.horizon, self._learnt.predictor
+        states, inputs = real_array(x, "x"), real_array(u, "u")
+        states = states.reshape(1, nx) if states.size == nx and states.ndim < 2 else states
+        if states.ndim != 2 or states.shape[1] != nx or not len(states):
+            raise DataError(f"x has shape {states.shape}. Give it the shape {(predictor.past + 1, nx)}.")
+        wanted = (len(states) - 1 + horizon, nu)
+        if inputs.shape not in (wanted, wanted[:1] if nu == 1 else wanted):
+            raise DataError(f"u has shape {inputs.shape}. With {len(states)} rows of x, give it the shape {wanted}.")
+        missing = max(predictor.past + 1 - len(states), 0)
+        states = np.vstack([states[:1]] * missing + [states])[-predictor.past - 1 :]
+        rested = [self._learnt.steady_input(states[0])] * missing if missing else []
+        inputs = np.vstack([*rested, inputs.reshape(wanted)])[-predictor.past - horizon :]
+        return (self._learnt.paper or predictor).predict(states[None], inputs[None])[0]
+
+    def retuned(self, **changes: object) -> "Controller":
         """Return a new controller with other weights or bounds and the same predictor. See also `resume`."""
         settings = Settings.parse(self.settings.plain() | changes)
         for name in changes:
@@ -179,37 +188,69 @@ class Controller:
 
     def resume(self, other: "Controller") -> None:
         """Take over the history of the controller that this one was `retuned` from."""
-        self._table[:], self._disturbance = other._table, other._disturbance
-        self._age = -1 if other._age < 0 else self.settings.control_horizon
+        for own, others in zip(_memory(self._loop), _memory(other._loop), strict=True):
+            own[:] = others
+        self._loop.state["age"] = -1 if other._loop.state["age"][0] < 0 else self.settings.control_horizon
+        self._rested = other._rested
+        self._loop.target.state["rows"], self._loop.draft.state["doubt"] = 0, np.inf
 
 
-def make_controller(data: Dataset, **settings: Any) -> Controller:
-    """Learn a controller from `data`. The keywords are the fields of `kb_deepc.settings.Settings`.
+def _set_up(problem: Problem, learnt: Learnt, settings: Settings) -> loop.Loop:
+    functions = [tree for _, tree in problem.carried.functions]
+    model = learnt.predictor.model(settings.steps, functions, learnt.evaluated, learnt.ranges)
+    shape, budget = model.shape, share_out(model, settings, learnt.dt)
+    task = Task.of(model, write_objective(problem, model, learnt, settings), write_rows(problem, model))
+    return loop.Loop(
+        state=np.array([(-1, 1)], loop.STATE),
+        measured=np.zeros(shape.nx),
+        reference=np.zeros((shape.steps, shape.nx)),
+        applied=np.zeros(shape.nu),
+        result=np.zeros((settings.horizon, shape.nx + shape.nu)),
+        rest=np.clip(learnt.rest, problem.u_min, problem.u_max),
+        steady=np.clip(learnt.rest, problem.u_min, problem.u_max),
+        row=np.zeros(shape.width),
+        task=task,
+        draft=Draft.empty(task),
+        search=Search.of(task, budget.restarts),
+        target=Target.of(model, problem.weighted_states, learnt.covariance),
+        terminal=terminal.Terminal.of(task, budget.terminal),
+        state_filter=StateFilter.of(learnt),
+        disturbance=Disturbance.of(model, settings.horizon, settings.offset_free),
+        control_horizon=settings.control_horizon,
+        iterations=budget.iterations,
+    )
 
-    Raises SettingError for a bad setting, and DataError if the data is too short or not exciting.
-    """
-    if not isinstance(data, Dataset):
-        raise DataError(f"data must be a Dataset, not {brief(data)}. Use Dataset([(x, u)], dt) or Dataset.load(path).")
-    parsed = Settings.parse(settings)
-    carried = Carried(data, parsed)
-    Problem(parsed, data.nx, data.nu, carried)  # refuses bad weights and bounds before the slow part
-    learnt = select(data, parsed, carried.functions)
-    return Controller(learnt, carried, learnt.settings)
+
+def _memory(held: loop.Loop) -> list[Array]:
+    """Return what a loop remembers of the plant, whatever its weights and bounds."""
+    draft, disturbance = held.draft, held.disturbance
+    return [
+        held.task.history,
+        held.result,
+        draft.table,
+        draft.factors,
+        disturbance.seen,
+        disturbance.recent,
+        held.task.scratch.offset,
+    ]
 
 
-def warm_up() -> None:
-    """Compile the kernel, or load it from the disk cache, ahead of the first controller."""
-    u = np.random.default_rng(0).normal(size=20)
-    make_controller(Dataset([(np.cumsum(np.r_[0, u]), u)], dt=1.0), horizon=2, lifting=[])
+def _is_plain(value: object, size: int, dimensions: int) -> bool:
+    """Whether `value` needs no conversion. The compiled loop tests that it is finite, and far more quickly."""
+    return type(value) is np.ndarray and value.dtype == float and value.ndim == dimensions and value.shape[-1] == size
 
 
-def _checked(value: Any, what: str, *shapes: tuple[int, ...]) -> Array:
-    usual = type(value) is np.ndarray and value.dtype == float and value.shape == shapes[0] and value.ndim == 1
-    if usual and math.isfinite(sum(value.tolist())):  # ten times quicker than the full check
-        return value
+def _vector(value: ArrayLike, what: str, size: int) -> Array:
     array = real_array(value, what)
-    if array.shape in shapes:
-        return array
-    if array.shape == () and len(shapes[0]) == 1 and (shapes[0] == (1,) or len(shapes) > 1):
-        return np.full(shapes[0], array)
-    raise DataError(f"{what} has shape {array.shape}. Give it the shape {' or '.join(map(str, shapes))}.")
+    if array.shape != (size,) and (array.shape or size > 1):
+        raise DataError(f"{what} has shape {array.shape}. Give it the shape {(size,)}.")
+    return array
+
+
+def _rows(reference: ArrayLike, nx: int) -> Array:
+    array = np.asarray(reference) if _is_plain(reference, nx, 2) else real_array(reference, "The reference")
+    if array.shape in ((), (nx,)):
+        return np.broadcast_to(array, (1, nx))
+    if array.shape[1:] != (nx,) or not len(array):
+        raise DataError(f"The reference has shape {array.shape}. Give it the shape {(nx,)}, or (steps, {nx}).")
+    return array

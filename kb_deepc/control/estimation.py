@@ -1,58 +1,80 @@
 """What the controller estimates as it runs: the state under noise, and a constant disturbance."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from kb_deepc.arrays import Array
-from kb_deepc.control.trajectory import Shape
-from kb_deepc.prediction import frame
-from kb_deepc.prediction.predictor import Predictor
+from kb_deepc.control.learnt import Learnt
+from kb_deepc.jit import kernel
+from kb_deepc.prediction.model import Model, Scratch, miss
+from kb_deepc.prediction.table import copy
 
-_SURPRISE = 5.0
+_SURPRISE = 5.0  # deviations, from which a miss is a glitch and not noise
+COUNT = np.dtype([("samples", np.int64)])
 
 
-class StateFilter:
+class StateFilter(NamedTuple):
     """Moves each state from its one-step prediction towards its measurement by `gain`, or by more at first."""
 
-    def __init__(self, noise: Array, gain: Array) -> None:
-        self.gain, self.gate = gain, np.where(noise > 0, _SURPRISE * noise, np.inf)
-        self.count = 0
+    seen: Array
+    gain: Array
+    gate: Array
 
-    def update(self, measured: Array, predicted: Array | None) -> Array:
-        """Return the estimate. With no prediction, or one that noise cannot explain, start again."""
-        if predicted is None or not (np.abs(miss := measured - predicted) < self.gate).all():
-            self.count = 1
-            return measured
-        self.count += 1
-        return predicted + np.maximum(self.gain, 1 / self.count) * miss
+    @classmethod
+    def of(cls, learnt: Learnt) -> "StateFilter":
+        """Return the filter for the noise that the data showed. With none, it has no gains and does nothing."""
+        used = slice(None if learnt.noise.any() else 0)
+        gate = np.where(learnt.noise > 0, _SURPRISE * learnt.noise, np.inf)
+        return cls(np.zeros(1, COUNT), learnt.filter_gain[used].copy(), gate[used])
 
 
-class Disturbance:
-    """A running mean of how far the last N states fell from their prediction, step by step.
+@kernel
+def filter_state(state_filter: StateFilter, measured: Array, predicted: Array, foreseen: bool) -> None:
+    """Turn `measured` into the estimate. If it was not `foreseen`, or noise cannot explain its miss, start again."""
+    seen = state_filter.seen[0]
+    for j in range(len(state_filter.gain)):
+        foreseen = foreseen and abs(measured[j] - predicted[j]) < state_filter.gate[j]
+    seen.samples = seen.samples + 1 if foreseen else 1
+    for j in range(len(state_filter.gain) if foreseen else 0):
+        measured[j] = predicted[j] + max(state_filter.gain[j], 1 / seen.samples) * (measured[j] - predicted[j])
 
-    Once the plant is steady, the corrected prediction of holding the input is exactly that steady
-    state at every step, so no offset remains, whatever its cause.
+
+class Disturbance(NamedTuple):
+    """A running mean of how far the `recent` segment fell from its prediction, which becomes the model's offset.
+
+    Once the plant is steady, the corrected prediction of holding the input is exactly that steady state at every
+    step, so no offset remains, whatever its cause. A `gain` of 0 turns it off.
     """
 
-    def __init__(self, shape: Shape, predictor: Predictor, spread: Array) -> None:
-        self.shape, self.predictor = shape, predictor
-        self.limit = _SURPRISE * spread[: shape.nx]  # a larger miss is a glitch, and would linger in the mean
-        self.gain = 1 / (shape.horizon + shape.past)  # the estimate lags by a horizon, so it must not be quicker
-        self.reset()
+    seen: Array
+    recent: Array
+    missed: Array
+    gain: float
 
-    def reset(self) -> None:
-        """Forget the estimate."""
-        self.recent = np.zeros((0, self.shape.nx + self.shape.nu))
-        self.error = np.zeros((self.shape.horizon, self.shape.nx))
+    @classmethod
+    def of(cls, model: Model, horizon: int, wanted: bool) -> "Disturbance":
+        """Return one for `model`. A direct predictor's estimate lags by a horizon, so it must not be quicker."""
+        shape = model.shape
+        recent, missed = np.zeros((shape.past + 1 + shape.span) * shape.width), np.zeros(shape.span * shape.ny)
+        return cls(np.zeros(1, COUNT), recent, missed, wanted / (max(horizon, shape.span) + shape.past))
 
-    @np.errstate(all="ignore")
-    def update(self, x: Array, applied: Array) -> Array:
-        """Take a state and the input that led to it. Returns what to add to predictions 1..N."""
-        past, nx, planar = self.shape.past, self.shape.nx, self.predictor.planar
-        length = past + 1 + self.shape.horizon
-        self.recent = np.vstack([self.recent, np.concatenate([x, applied])])[-length:]
-        if len(self.recent) == length:
-            states = frame.to_local(self.recent[:, :nx], past) if planar else self.recent[:, :nx]
-            miss = states[past + 1 :] - self.predictor.predict(states[None, : past + 1], self.recent[None, 1:, nx:])[0]
-            if (np.abs(miss) < self.limit).all():
-                self.error += self.gain * (miss - self.error)
-        return frame.rotate(self.error, x[2]) if planar else self.error
+
+@kernel
+def follow_disturbance(model: Model, scratch: Scratch, disturbance: Disturbance, row: Array) -> None:
+    """Take the newest `row` of the table, as it was measured, and update the offset in `scratch`."""
+    shape, recent, missed = model.shape, disturbance.recent, disturbance.missed
+    copy(recent, recent[shape.width :])
+    copy(recent[len(recent) - shape.width :], row)
+    disturbance.seen[0].samples += 1
+    if disturbance.seen[0].samples <= shape.past + shape.span:
+        return
+    miss(model, scratch, recent, missed)
+    for k in range(shape.span):
+        for j in range(shape.nx):
+            if not abs(missed[k * shape.ny + j]) < _SURPRISE * model.spread[j]:  # it would linger in the mean
+                return
+    for k in range(shape.span):
+        for j in range(shape.ny):
+            if j < shape.nx or j in model.angles:
+                scratch.offset[k, j] -= disturbance.gain * missed[k * shape.ny + j]

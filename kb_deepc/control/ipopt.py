@@ -7,9 +7,10 @@ import casadi
 import numpy as np
 
 from kb_deepc.arrays import Array
+from kb_deepc.control.dense import Scales
 from kb_deepc.control.formulations import CausalProgram
-from kb_deepc.control.kernel import CONVERGED, FAILED, STOPPED
-from kb_deepc.control.sqp import PENALTY, Scales
+from kb_deepc.control.solver import CONVERGED, FAILED, STOPPED
+from kb_deepc.control.sqp import PENALTY
 
 _MOST_ITERATIONS = 200
 

@@ -1,28 +1,19 @@
-"""Sequential quadratic programming, for all that the compiled kernel leaves: constraints, and the paper's form."""
-
-from typing import NamedTuple
+"""Sequential quadratic programming, on dense matrices: for the paper's formulation, and for OSQP."""
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from kb_deepc.arrays import Array
+from kb_deepc.control.dense import Scales
 from kb_deepc.control.formulations import CausalProgram
-from kb_deepc.control.kernel import CONVERGED, FAILED, STOPPED, TOLERANCE
 from kb_deepc.control.qp import Qp, QpSolver
+from kb_deepc.control.solver import CONVERGED, FAILED, STOPPED
 
 # A soft row's excess e, in units of the data's spread, costs PENALTY * (e + e^2) times the cost's scale.
 # The linear part makes the penalty exact: a row that can be met at a sane price is met.
 PENALTY = 100.0
+TOLERANCE = 1e-4
 _MOST_HALVINGS = 10
-
-
-class Scales(NamedTuple):
-    """The bounds and scale of each planned input, and the typical size of the cost."""
-
-    lower: Array
-    upper: Array
-    inputs: Array
-    cost: float
 
 
 def solve_sqp(

@@ -1,89 +1,296 @@
-"""From a reference to the table that the cost is measured from, with the inputs that keep the plant on it."""
+"""From a reference to the table that the cost is measured from, with the inputs that keep the plant on it.
+
+The inputs, and any states that have no weight, are fitted so that the predictor stays on the reference. For a
+setpoint they are constant: the steady state. For a moving reference they are splines in time: a feed-forward.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import BSpline
 
 from kb_deepc.arrays import Array
-from kb_deepc.control.problem import Problem
-from kb_deepc.prediction.selection import Selection
+from kb_deepc.control.draft import Task
+from kb_deepc.control.triangular import eliminate, solve, solve_transposed
+from kb_deepc.jit import kernel
+from kb_deepc.prediction.model import Model, measure, miss
+from kb_deepc.prediction.program import wrapped
+from kb_deepc.prediction.table import Shape, add_scaled, copy, dot, fill
 
 _DEGREE = 2
-_PRIOR = 0.1
+_FIRST_KNOT = 12  # steps. Each further knot lies twice as far ahead, where the feed-forward matters less
+_PRIOR = 0.1  # the pull of each coefficient towards zero, in units of the predictor's error for one spread
 _INDEPENDENT = 1e-3  # the share of each step's error that is taken to be its own
+_LEAST_ERROR = 1e-4  # of the spread
 _NUDGE = 1e-4
-_MOST_ITERATIONS = 8
+_MOST_ITERATIONS = 12
+_LONGEST_STEP = 1.0  # spreads, in one iteration: longer ones leap between the solutions of an arm's kinematics
+_FAR = 0.25  # spreads. A reference that moves farther at once is fitted afresh, and else by one chord step
+STATE = np.dtype([(name, np.int64) for name in ("rows", "degrees", "settled")])
 
 
-class Target:
-    """Fits the inputs, and any states that have no weight, so that the predictor stays on the reference.
+class Target(NamedTuple):
+    """The target is `wanted` plus `basis` @ `coefficients` in the `columns` that are fitted, in units of the spread.
 
-    For a setpoint they are constant: the steady state. For a moving reference they are polynomials
-    in time: a feed-forward. The fit is weighted by the predictor's errors on held-out data.
+    `reference` is the one aimed at, which has `rows` rows, and `degrees` of the basis are in use. `given` marks the
+    outputs that it sets, and `origin` is the row that the rest are fitted about. Misses are weighted by `scale` for
+    each output, and by `whiten` along a segment. `slope` holds their derivatives in the coefficients, as they were
+    for the table `fitted`. At a setpoint the target may follow the predictor's own drift by up to `leeway`.
     """
 
-    def __init__(self, problem: Problem, learnt: Selection) -> None:
-        self.problem, self.predictor, shape = problem, learnt.guide, problem.shape
-        self.columns = np.r_[np.flatnonzero(~problem.weighted_states), shape.ny + np.arange(shape.nu)]
-        self.spread, self.center = learnt.spread, learnt.center
-        self.error = np.sqrt(np.diagonal(learnt.covariance, axis1=1, axis2=2)).T
-        pooled = (learnt.covariance / self.spread[: shape.nx, None, None] ** 2).mean(axis=0)
-        floor = np.diag(_INDEPENDENT * np.diag(pooled) + 1e-12)
-        self.whiten = np.linalg.inv(np.linalg.cholesky(pooled + floor))
-        time = np.linspace(-1, 1, shape.past + 1 + shape.horizon)
-        self.basis = np.polynomial.legendre.legvander(time, min(_DEGREE, shape.horizon - 1))
-        self.reset()
+    state: Array
+    reference: Array
+    wanted: Array
+    origin: Array
+    given: Array
+    columns: Array
+    basis: Array
+    coefficients: Array
+    scale: Array
+    whiten: Array
+    leeway: Array
+    fitted: Array
+    slope: Array
+    normal: Array
+    factor: Array
+    residual: Array
+    missed: Array
+    step: Array
 
-    def reset(self) -> None:
-        """Forget the warm start."""
-        self.coefficients = np.zeros((0, len(self.columns)))
+    @classmethod
+    def of(cls, model: Model, weighted_states: Array, covariance: Array) -> "Target":
+        """Return one for `model`, whose held-out errors have this `covariance`, as in `Learnt`."""
+        shape = model.shape
+        spread, read = model.spread[: shape.nx], np.isin(np.arange(shape.width), model.places % shape.width)
+        states = weighted_states | (np.arange(shape.nx) < 3 * model.planar)
+        given = np.isnan(model.measure(np.where(states, np.nan, model.center[: shape.nx])))
+        columns = np.flatnonzero(read & ~model.free & ~np.r_[given, np.zeros(shape.nu, dtype=bool)])
+        covariance = covariance[:, : shape.span, : shape.span]
+        error = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)).T
+        if len(model.gains):
+            pooled = (covariance / spread[:, None, None] ** 2).mean(axis=0)
+            whiten = np.linalg.inv(np.linalg.cholesky(pooled + np.diag(_INDEPENDENT * np.diag(pooled) + 1e-12)))
+            scale, leeway = 1 / spread, 3 * error
+        else:
+            whiten, scale, leeway = np.ones((1, 1)), 1 / np.maximum(error[0], _LEAST_ERROR * spread), 0 * error
+        basis = _basis(shape)
+        size, misses = basis.shape[1] * len(columns), shape.steps * shape.ny
+        return cls(
+            state=np.zeros(1, STATE),
+            reference=np.zeros((shape.steps, shape.nx)),
+            wanted=np.zeros(shape.size),
+            origin=model.center.copy(),
+            given=given,
+            columns=columns,
+            basis=basis,
+            coefficients=np.zeros(size),
+            scale=np.r_[scale * (states | ~model.free[: shape.nx]), np.zeros(shape.ny - shape.nx)],
+            whiten=np.ascontiguousarray(np.tril(whiten)),
+            leeway=np.ascontiguousarray(leeway),
+            fitted=np.zeros(shape.size),
+            slope=np.zeros((size, misses)),
+            normal=np.zeros((size, size)),
+            factor=np.zeros((size, size)),
+            residual=np.zeros(misses),
+            missed=np.zeros(shape.span * shape.ny),
+            step=np.zeros(size),
+        )
 
-    def table(self, reference: Array, offset: Array | float) -> Array:
-        """Return the target for `reference` (N, nx), when `offset` (N, nx) is added to every prediction."""
-        shape = self.problem.shape
-        moving = bool((reference != reference[0]).any())
-        base = shape.zeros() + self.center
-        pace = reference[1] - reference[0] if moving else 0
-        wanted = np.vstack([reference[0] - pace * np.arange(shape.past + 1, 0, -1)[:, None], reference])
-        given = self.problem.weighted_states | (np.arange(shape.nx) < 3 * self.predictor.planar)
-        base[:, : shape.nx][:, given] = wanted[:, given]
-        table = self._fit(base, self.basis if moving else self.basis[:, :1], offset)
-        table[:, shape.ny :] = np.clip(table[:, shape.ny :], self.problem.u_min, self.problem.u_max)
-        if not moving:
-            # What the predictor still drifts by is its own error, so aim where it says that holding still leads.
-            drift = np.nan_to_num(self._drift(table[None], offset)[0])
-            table[shape.past + 1 :, : shape.nx] += np.clip(drift, -3 * self.error, 3 * self.error)
-        return table
 
-    def _drift(self, tables: Array, offset: Array | float) -> Array:
-        shape = self.problem.shape
-        states = tables[:, :, : shape.nx]
-        predicted = self.predictor.predict(states[:, : shape.past + 1], tables[:, 1:, shape.ny :])
-        return predicted + offset - states[:, shape.past + 1 :]
+def _basis(shape: Shape) -> Array:
+    """Return a constant, and then splines that are orthogonal to it: a row for each row of the table."""
+    time, degree = np.arange(-shape.past, shape.steps + 1.0), min(_DEGREE, shape.steps - 1)
+    inner = [knot for knot in _FIRST_KNOT * 2 ** np.arange(6) if 1.3 * knot < shape.steps]
+    knots = np.r_[[time[0]] * (degree + 1), inner, [time[-1]] * (degree + 1)]
+    splines = BSpline(knots, np.eye(len(knots) - degree - 1), degree)(time)
+    orthogonal = np.linalg.qr(np.column_stack([np.ones(len(time)), splines[:, 1:]]))[0]
+    return np.ascontiguousarray(np.column_stack([np.ones(len(time)), orthogonal[:, 1:] * np.sqrt(len(time) / 3)]))
 
-    def _fit(self, base: Array, basis: Array, offset: Array | float) -> Array:
-        """Gauss-Newton on the polynomials' coefficients, which are in units of the data's spread."""
-        size = (basis.shape[1], len(self.columns))
-        theta = self.coefficients if self.coefficients.shape == size else np.zeros(size)
-        nudges = _NUDGE * np.eye(theta.size + 1, theta.size, -1).reshape(-1, *size)
-        best, least = np.zeros(size), np.inf
-        for _ in range(_MOST_ITERATIONS):
-            tables = np.repeat(base[None], len(nudges), axis=0)
-            tables[:, :, self.columns] += basis @ (theta + nudges) * self.spread[self.columns]
-            residuals = (self.whiten @ self._drift(tables, offset) / self.spread[: self.error.shape[1]]).reshape(
-                len(tables), -1
+
+@kernel
+def aim(task: Task, target: Target, reference: Array, rows: int, afresh: bool, disturbed: bool) -> bool:
+    """Set the task's target for the first `rows` of `reference`, whose last row holds. Returns whether it has jumped.
+
+    `afresh` forgets earlier aims. `disturbed` says that the model has changed since the last.
+    """
+    state, model = target.state[0], task.model
+    changed, moving = afresh or rows != state.rows, False
+    for k in range(rows):
+        for j in range(model.shape.nx):
+            changed = changed or reference[k, j] != target.reference[k, j]
+            moving = moving or reference[k, j] != reference[0, j]
+    if not changed and not disturbed and state.settled:
+        return False
+    jumped = afresh
+    if changed:
+        jumped = _lay_reference(task, target, reference, rows, moving, afresh)
+    degrees = target.basis.shape[1] if moving else 1
+    refit = jumped or degrees != state.degrees
+    fill(target.coefficients[0 if jumped else degrees * len(target.columns) :], 0.0)
+    state.rows, state.degrees = rows, degrees
+    _fit(task, target, refit)
+    if not moving and len(model.gains):
+        _follow_drift(task, target)
+    return jumped
+
+
+@kernel
+def _lay_reference(task: Task, target: Target, reference: Array, rows: int, moving: bool, afresh: bool) -> bool:
+    """Write `wanted`, with no jumps of turn or sign. Returns whether its first step lies far from the last one's."""
+    model, shape, wanted, row = task.model, task.model.shape, target.wanted, task.trial
+    width, first = shape.width, (shape.past + 1) * shape.width
+    present = task.history[first - width :]
+    continued = moving and not afresh and target.state[0].rows > 1
+    for j in range(shape.nx):
+        continued = continued and abs(reference[0, j] - target.reference[1, j]) < 1e-9 * model.spread[j]
+    for k in range(rows):
+        copy(target.reference[k], reference[k])
+    before = present if afresh else wanted[first:]
+    _enter_row(task, reference[0], before, row)
+    jumped = afresh
+    for j in range(shape.ny):
+        jumped = jumped or (target.given[j] and not continued and not abs(row[j] - before[j]) < _FAR * model.spread[j])
+    if jumped and not len(model.gains):  # of several poses that would do, a chain then finds the nearest
+        copy(target.origin, present[: shape.ny])
+    copy(wanted, wanted[width : first + width])
+    for k in range(shape.steps):
+        here = wanted[first + k * width :]
+        if 0 < k < rows:
+            _enter_row(task, reference[k], wanted[first + (k - 1) * width :], row)
+        for j in range(width):
+            here[j] = row[j] if j < shape.ny and target.given[j] else target.origin[j]
+    for k in range(0 if continued else shape.past + 1):
+        for j in range(width):
+            pace = wanted[first + width + j] - wanted[first + j] if moving else 0.0
+            wanted[k * width + j] = wanted[first + j] - pace * (shape.past + 1 - k)
+    return jumped
+
+
+@kernel
+def _enter_row(task: Task, states: Array, before: Array, row: Array) -> None:
+    model = task.model
+    copy(row, states)
+    measure(model, task.scratch, row)
+    for j in model.angles:
+        row[j] = before[j] + wrapped(row[j] - before[j])
+    face(model.quaternions, row, before)
+
+
+@kernel
+def face(quaternions: Array, row: Array, other: Array) -> None:
+    """Give each quaternion in `row` the sign that is nearer to that in `other`."""
+    for i in range(len(quaternions)):
+        likeness = 0.0
+        for j in quaternions[i]:
+            likeness += row[j] * other[j]
+        for j in quaternions[i]:
+            row[j] = -row[j] if likeness < 0 else row[j]
+
+
+@kernel
+def _fit(task: Task, target: Target, refit: bool) -> None:
+    """Gauss-Newton on the coefficients: to the end if `refit`, else one step with the derivatives of earlier ones."""
+    state = target.state[0]
+    size = state.degrees * len(target.columns)
+    coefficients, step = target.coefficients[:size], target.step[:size]
+    misfit = _misfit(task, target, target.residual)
+    for _ in range(_MOST_ITERATIONS if refit else 1):
+        if refit or _has_moved(task, target):
+            _differentiate(task, target)
+        misses, longest = target.residual[: _miss_count(task, target)], 0.0
+        for i in range(size):
+            step[i] = dot(misses, target.slope[i]) + _PRIOR**2 * coefficients[i]
+        solve_transposed(target.factor, step, size, size)
+        solve(target.factor, step, size, size)
+        for i in range(size):
+            longest = max(longest, abs(step[i]))
+        if not np.isfinite(misfit + dot(step, step)):
+            state.settled, state.degrees = 1, 0 if np.isfinite(misfit) else state.degrees
+            fill(coefficients, 0.0)
+            break
+        length, state.settled = min(1.0, _LONGEST_STEP / longest) if refit else 1.0, refit or longest < 1e-5
+        add_scaled(coefficients, -length, step)
+        if not refit or longest < 1e-3:
+            break
+        found = _misfit(task, target, target.residual)
+        while not found < misfit and length * longest > 1e-3:
+            length /= 2
+            add_scaled(coefficients, length, step)
+            found = _misfit(task, target, target.residual)
+        if not found < misfit:
+            break
+        misfit = found
+    _lay_target(task, target, len(target.basis))
+
+
+@kernel
+def _miss_count(task: Task, target: Target) -> int:
+    """At a setpoint, all segments are alike."""
+    return len(target.residual) if target.state[0].degrees > 1 else len(target.missed)
+
+
+@kernel
+def _lay_target(task: Task, target: Target, rows: int) -> None:
+    width, count = task.model.shape.width, len(target.columns)
+    copy(task.target, target.wanted[: rows * width])
+    for degree in range(target.state[0].degrees):
+        for i, column in enumerate(target.columns):
+            size = target.coefficients[degree * count + i] * task.model.spread[column]
+            for k in range(rows):
+                task.target[k * width + column] += size * target.basis[k, degree]
+
+
+@kernel
+def _misfit(task: Task, target: Target, residual: Array) -> float:
+    """Write the weighted misses of the target for the present coefficients. Returns what the fit minimises."""
+    shape, count = task.model.shape, _miss_count(task, target)
+    _lay_target(task, target, shape.past + 1 + count // shape.ny)
+    for segment in range(count // len(target.missed)):
+        miss(task.model, task.scratch, task.target[segment * shape.span * shape.width :], target.missed)
+        for k in range(shape.span):
+            for j in range(shape.ny):
+                total = 0.0
+                for i in range(k + 1 if target.scale[j] else 0):
+                    total += target.whiten[k, i] * target.missed[i * shape.ny + j]
+                residual[(segment * shape.span + k) * shape.ny + j] = total * target.scale[j]
+    return dot(residual[:count], residual) + _PRIOR**2 * dot(target.coefficients, target.coefficients)
+
+
+@kernel
+def _differentiate(task: Task, target: Target) -> None:
+    size, count = target.state[0].degrees * len(target.columns), _miss_count(task, target)
+    copy(target.fitted, task.target)
+    for i in range(size):
+        slope = target.slope[i, :count]
+        target.coefficients[i] += _NUDGE
+        _misfit(task, target, slope)
+        target.coefficients[i] -= _NUDGE
+        for j in range(count):
+            slope[j] = (slope[j] - target.residual[j]) / _NUDGE
+        for j in range(i + 1):
+            target.normal[j, i] = dot(slope, target.slope[j]) + (_PRIOR**2 if i == j else 0.0)
+    eliminate(target.normal, target.factor, size, size)
+
+
+@kernel
+def _has_moved(task: Task, target: Target) -> bool:
+    model, shape = task.model, task.model.shape
+    for j in range(0 if model.linear else 3 * model.planar, 0 if model.linear else shape.width):
+        place = (shape.past + 1) * shape.width + j
+        if not model.free[j] and not abs(task.target[place] - target.fitted[place]) < _FAR * model.spread[j]:
+            return True
+    return False
+
+
+@kernel
+def _follow_drift(task: Task, target: Target) -> None:
+    """What the predictor still drifts by is its own error, so aim where it says that holding still leads."""
+    shape = task.model.shape
+    miss(task.model, task.scratch, task.target, target.missed)
+    for k in range(shape.span):
+        for j in range(shape.nx):
+            place = (shape.past + 1 + k) * shape.width + j
+            drift = task.scratch.segment[place] - task.target[place]
+            task.target[place] += (
+                min(max(drift, -target.leeway[k, j]), target.leeway[k, j]) if np.isfinite(drift) else 0.0
             )
-            misfit = residuals[0] @ residuals[0] + _PRIOR**2 * (theta**2).sum()
-            if not misfit < least:
-                break
-            best, least = theta, misfit
-            slope = (residuals[1:] - residuals[0]) / _NUDGE
-            normal = slope @ slope.T + _PRIOR**2 * np.eye(theta.size)
-            if not np.isfinite(normal).all():
-                break
-            step = np.linalg.lstsq(normal, slope @ residuals[0] + _PRIOR**2 * theta.ravel(), rcond=None)[0]
-            theta = theta - step.reshape(size)
-            if np.abs(step).max() < 1e-2:
-                best = theta
-                break
-        self.coefficients = best
-        base[:, self.columns] += basis @ best * self.spread[self.columns]
-        return base

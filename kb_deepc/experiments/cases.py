@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from kb_deepc.control.controller import Controller, make_controller
+from kb_deepc.control.controller import Controller
 from kb_deepc.experiments.loop import Run, close_loop, record
 from kb_deepc.experiments.optimum import optimum
+from kb_deepc.learning.building import make_controller
 from kb_deepc.plants import PLANTS, Plant, Simulator
 
 AT_ORIGIN = 0.02
@@ -97,6 +98,7 @@ def trial(case: Case, method: str, change: str, seed: int) -> Outcome:
     settings |= {"horizon": case.horizon, "control_horizon": case.control_horizon}
     if method != DEFAULT:
         settings |= {"method": method.lower(), "formulation": "paper", "lifting": case.lifting}
+        settings["past"] = 0
         settings |= CHANGES.get(change, {})
     if method == SHORT_PAST:
         settings |= {"method": "kl-io-deepc", "past": 2}

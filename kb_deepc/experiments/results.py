@@ -11,9 +11,9 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from kb_deepc.arrays import Array
-from kb_deepc.control.controller import warm_up
 from kb_deepc.experiments.cases import CASES, CHANGES, OPTIMUM, Case, Outcome, arrival, trial
 from kb_deepc.experiments.forecasts import Forecasts, errors, forecasts
+from kb_deepc.learning.building import warm_up
 
 Key = tuple[Case, str, str]  # a case, a method, and a change or ""
 

@@ -63,10 +63,15 @@ class Excitation:
 def excitation(data: Dataset, settings: Settings) -> Excitation:
     """Test `data` for the method, lifting, horizon, past and frame of `settings`.
 
-    An automatic method gets the bilinear test, and an automatic lifting adds no terms.
+    An automatic method gets the bilinear test, and a chain the linear one. An automatic lifting adds no terms.
     """
-    windows = Windows(data, settings.horizon, settings.past, settings.frame == "planar")
-    terms = () if settings.lifting == "auto" else settings.lifting
+    windows = Windows(
+        data,
+        settings.horizon if settings.method in ("auto", "kb-chained") else settings.steps,
+        settings.lags,
+        settings.frame == "planar",
+    )
+    terms = () if settings.lifting == "auto" or settings.method == "kb-chained" else settings.lifting
     bilinear = settings.method in ("auto", "kb-deepc", "kb-mpc")
     return rank_test(Hankel(windows, terms, bilinear=bilinear, centered=settings.formulation == "causal"))
 

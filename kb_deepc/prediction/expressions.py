@@ -1,9 +1,11 @@
 """Users' expressions, parsed against a whitelist into trees. Nothing is evaluated as Python.
 
-A tree is `("number", value)`, `("state", index)`, `("input", index)` or `(operation, *trees)`.
+A tree is `("number", value)`, `("state", index)`, `("input", index)` or `(operation, *trees)`. A signal of an
+earlier sample has its lag as a third entry.
 """
 
 import ast
+import keyword
 import math
 import re
 import warnings
@@ -18,6 +20,7 @@ MAX_LENGTH = 400
 MAX_DEPTH = 100
 FUNCTIONS = ("sin", "cos", "tan", "tanh", "atan", "exp", "log", "sqrt", "abs", "sign")
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
+_PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "^": 3}
 _GRAMMAR = f"Use names, numbers, + - * / ^, brackets and {', '.join(FUNCTIONS)}."
 
 
@@ -26,13 +29,21 @@ def number(value: float) -> Tree:
     return ("number", float(value))
 
 
+def signal(kind: str, index: int, lag: int = 0) -> Tree:
+    """Return the tree of a `state` or an `input`, as it was `lag` samples ago."""
+    return (kind, index, lag) if lag else (kind, index)
+
+
 def mentions(tree: Tree, leaf: str) -> bool:
     """Whether `tree` holds a leaf of the kind `state` or `input`."""
     return tree[0] == leaf or any(isinstance(child, tuple) and mentions(child, leaf) for child in tree[1:])
 
 
-def parse(text: str, states: Sequence[str], inputs: Sequence[str] = ()) -> Tree:
-    """Parse an expression. `x1..` and `u1..` stand for signals by position, unless a signal has that name."""
+def parse(text: str, states: Sequence[str], inputs: Sequence[str] = (), *, lags: bool = False) -> Tree:
+    """Parse an expression. `x1..` and `u1..` stand for signals by position, unless a signal has that name.
+
+    With `lags`, `x1[-2]` is that signal two samples ago.
+    """
     if len(text) > MAX_LENGTH:
         raise SettingError(f"The expression {brief(text)} is longer than {MAX_LENGTH} characters. Split it.")
     leaves = {f"u{i + 1}": ("input", i) for i in range(len(inputs))}
@@ -44,23 +55,53 @@ def parse(text: str, states: Sequence[str], inputs: Sequence[str] = ()) -> Tree:
             warnings.simplefilter("ignore")
             if "#" in text:
                 raise SyntaxError
-            return _convert(ast.parse(text.strip().replace("^", "**"), mode="eval").body, leaves, 0)
+            body = ast.parse(text.strip().replace("^", "**"), mode="eval").body
+            if not lags and any(isinstance(node, ast.Subscript) for node in ast.walk(body)):
+                raise SettingError(
+                    f"an index is not allowed here. Only kb-chained's terms take earlier samples. {_GRAMMAR}"
+                )
+            return _convert(body, leaves, 0)
     except SettingError as error:
         raise SettingError(f"Bad expression {brief(text)}: {error}") from None
     except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError):
         raise SettingError(f"Bad expression {brief(text)}: it is not well formed. {_GRAMMAR}") from None
 
 
-def parse_inequality(text: str, states: Sequence[str], inputs: Sequence[str]) -> Tree:
+def parse_inequality(text: str, states: Sequence[str], inputs: Sequence[str], *, lags: bool = False) -> Tree:
     """Parse `a <= b` or `a >= b` into a tree that is at most zero where the inequality holds."""
     parts = re.split(r"([<>])=?", text)
     if len(parts) != 3:
         raise SettingError(f"The constraint {brief(text)} needs exactly one <= or >=, as in 'x1^2 + x2^2 >= 0.1'.")
-    left, right = (parse(side, states, inputs) for side in parts[::2])
+    left, right = (parse(side, states, inputs, lags=lags) for side in parts[::2])
     return ("-", left, right) if parts[1] == "<" else ("-", right, left)
 
 
-def _convert(node: ast.expr, leaves: dict[str, Any], depth: int) -> Tree:
+def labels(names: Sequence[str], letter: str) -> list[str]:
+    """Return what to call each signal in an expression: its name, or else `letter` and its position."""
+
+    def usable(name: str) -> bool:
+        return name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
+
+    return [name if usable(name) else f"{letter}{i + 1}" for i, name in enumerate(names)]
+
+
+def show(tree: Tree, states: Sequence[str], inputs: Sequence[str] = (), within: int = 0) -> str:
+    """Return the text that `parse` reads as `tree`. `within` is the precedence of what surrounds it."""
+    kind = tree[0]
+    if kind == "number":
+        text = repr(tree[1]).removesuffix(".0")
+        return f"({text})" if tree[1] < 0 and within else text
+    if kind in ("state", "input"):
+        return (states if kind == "state" else inputs)[tree[1]] + (f"[-{tree[2]}]" if len(tree) > 2 else "")
+    if kind in FUNCTIONS:
+        return f"{kind}({show(tree[1], states, inputs)})"
+    rank = _PRECEDENCE[kind]
+    left, right = show(tree[1], states, inputs, rank + (kind == "^")), show(tree[2], states, inputs, rank + 1)
+    text = f"{left} {kind} {right}" if rank == 1 else f"{left}{kind}{right}"
+    return f"({text})" if rank < within else text
+
+
+def _convert(node: ast.expr, leaves: dict[str, tuple[str, int]], depth: int) -> Tree:
     if depth > MAX_DEPTH:
         raise SettingError(f"it nests more than {MAX_DEPTH} operations. Split it.")
     match node:
@@ -72,6 +113,10 @@ def _convert(node: ast.expr, leaves: dict[str, Any], depth: int) -> Tree:
             return number(math.pi)
         case ast.Name(id=name):
             raise SettingError(f"'{name}' is not a signal here. {suggest(name, leaves)}")
+        case ast.Subscript(
+            value=ast.Name(id=name), slice=ast.UnaryOp(ast.USub(), ast.Constant(value=int() as lag))
+        ) if name in leaves:
+            return signal(*leaves[name], lag)
         case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
             return (("-" if isinstance(sign, ast.USub) else "+"), number(0), _convert(operand, leaves, depth + 1))
         case ast.BinOp(left=left, op=operator, right=right) if type(operator) in _OPERATORS:

@@ -1,8 +1,12 @@
-"""The planar frame: poses (x, y, yaw) in the first three columns, seen from the present pose."""
+"""Angles, and the planar frame: poses (x, y, yaw) in the first three columns, seen from the present pose."""
+
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from kb_deepc.arrays import Array
+from kb_deepc.prediction.algebra import add, multiply, subtract, turned
+from kb_deepc.prediction.expressions import Tree, number
 
 
 def wrap(angle: Array) -> Array:
@@ -43,3 +47,26 @@ def to_world(local: Array, pose: Array) -> Array:
     states = rotate(local, pose[..., 2])
     states[..., :3] += pose[..., :3]
     return states
+
+
+def centred(states: Array, present: int, centers: Mapping[int, float]) -> Array:
+    """Give the angles in each window of `states` (..., n, nx) no jumps, and its row `present` the turn of `centers`."""
+    states = states.copy()
+    for column, center in centers.items():
+        angle = unwrap(states[..., column], states[..., :1, column])
+        now = angle[..., present : present + 1]
+        states[..., column] = angle - now + center + wrap(now - center)
+    return states
+
+
+def local_trees(row: Sequence[Tree], present: Sequence[Tree]) -> list[Tree]:
+    """`to_local` as trees, for a row whose yaw does not jump from the present one."""
+    x, y, yaw = (subtract(a, b) for a, b in zip(row[:3], present[:3], strict=True))
+    sin = multiply(number(-1), ("sin", present[2]))
+    return [*turned(x, y, ("cos", present[2]), sin), yaw, *row[3:]]
+
+
+def world_trees(local: Sequence[Tree], present: Sequence[Tree]) -> list[Tree]:
+    """`to_world` as trees."""
+    moved = [*turned(local[0], local[1], ("cos", present[2]), ("sin", present[2])), local[2]]
+    return [*(add(a, b) for a, b in zip(present[:3], moved, strict=True)), *local[3:]]

@@ -5,18 +5,16 @@ import numpy as np
 from kb_deepc.arrays import Array
 from kb_deepc.plants import Plant
 from kb_deepc.prediction.hankel import Hankel
-from kb_deepc.prediction.predictor import Predictor
+from kb_deepc.prediction.predictor import DirectPredictor
 from kb_deepc.prediction.regression import iterate
-from kb_deepc.prediction.rollout import roll_all
 
 
-class LinearisedPredictor(Predictor):
+class LinearisedPredictor(DirectPredictor):
     """Takes only sizes and the period from `hankel`, which must be linear and not centred."""
 
     def __init__(self, hankel: Hankel, plant: Plant) -> None:
         self.hankel, self.plant = hankel, plant
         super().__init__(hankel, self.gains_near(hankel.windows.states[0], hankel.windows.inputs[0]))
-        self.fixed = False
 
     def gains_near(self, x: Array, u: Array) -> Array:
         """Return the gains of the first-order expansion about the state `x` and input `u`."""
@@ -30,10 +28,9 @@ class LinearisedPredictor(Predictor):
             change = np.vstack([moves[0] - point @ slope, slope[:nx], np.zeros((nz - nx, nz)), slope[nx:]])
             return iterate(self.hankel, change)
 
-    def _roll(self, histories: Array, u: Array) -> Array:
-        gains = (
-            self.gains_near(history[0, : -u.shape[2]], inputs[0]) for history, inputs in zip(histories, u, strict=True)
-        )
-        return np.vstack(
-            [roll_all(self.layout, near, histories[b : b + 1], u[b : b + 1]) for b, near in enumerate(gains)]
-        )
+    def _roll(self, histories: Array, u: Array, gains: Array) -> Array:
+        rolled = []
+        for history, inputs in zip(histories, u, strict=True):
+            near = self.gains_near(history[0, : self.nx], inputs[0])
+            rolled.append(super()._roll(history[None], inputs[None], near))
+        return np.vstack(rolled)

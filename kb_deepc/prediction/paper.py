@@ -5,14 +5,13 @@ from scipy.linalg import solve_triangular
 
 from kb_deepc.arrays import Array
 from kb_deepc.prediction.hankel import Hankel, triangle
-from kb_deepc.prediction.predictor import Predictor
-from kb_deepc.prediction.rollout import context
+from kb_deepc.prediction.predictor import DirectPredictor
 
 _RANK_TOLERANCE = 1e-10
 _OUT_OF_RANGE = 1e4
 
 
-class PaperPredictor(Predictor):
+class PaperPredictor(DirectPredictor):
     """K = Z_f G^+, which need not be causal, and the penalty that stands for g and sigma.
 
     With G = [Z_0; U; V] and E = Z_f - K G, the least lambda_g |g|^2 + lambda_z |sigma|^2 that meets the
@@ -45,17 +44,22 @@ class PaperPredictor(Predictor):
         self.curvature = 2 * self.penalty.T @ self.penalty
         super().__init__(hankel, np.vstack([np.zeros(future), gains]))
 
-    def _roll(self, histories: Array, u: Array) -> Array:
+    def context(self, history: Array) -> Array:
+        """Return c for the past+1 rows of `history`. Each starts with a state and ends with the input before it."""
+        z, inputs = self.layout.program(history[:, : self.nx]), history[1:, -len(self.layout.input_center) :]
+        return np.concatenate([[1], z[-1], np.diff(z, axis=0).ravel(), (inputs - self.layout.input_center).ravel()])
+
+    def _roll(self, histories: Array, u: Array, gains: Array) -> Array:
         """Solve z = K w. For fixed inputs w is affine in z, so this is one linear system."""
         layout, size = self.layout, self.gains.shape[1]
         nz = size // layout.horizon
         out = np.empty((len(u), size))
         for b, (history, inputs) in enumerate(zip(histories, u, strict=True)):
-            c = context(layout, history)
+            c = self.context(history)
             steps = self.gains[len(c) :].reshape(layout.horizon, u.shape[2], layout.factors, size)
             effect = np.einsum("ia,iakj->ikj", inputs, steps)
             out[b] = c @ self.gains[: len(c)] + effect[:, 0].sum(axis=0)
             if layout.factors > 1:
                 loop = np.vstack([effect[1:, 1:].reshape(-1, size), np.zeros((nz, size))])
                 out[b] = np.linalg.solve(np.eye(size) - loop.T, out[b] + c[1 : 1 + nz] @ effect[0, 1:])
-        return out.reshape(len(u), layout.horizon, nz)
+        return out

@@ -7,13 +7,11 @@ loaded less often, and the indices are unsigned, so that the loops vectorise.
 import numpy as np
 
 from kb_deepc.arrays import Array
-from kb_deepc.jit import compiled
-
-Index = int | np.int64  # pass np.int64(0) for 0: Numba would compile another copy for a literal
+from kb_deepc.jit import kernel
 
 
-@compiled
-def add_rows(total: Array, weights: Array, rows: Array, first: Index, start: Index) -> None:
+@kernel
+def add_rows(total: Array, weights: Array, rows: Array, first: int, start: int) -> None:
     """total[start:] += weights @ rows[first:first + len(weights), start:]"""
     count, begin, end = len(weights), np.uint64(start), np.uint64(len(total))
     for k in range(0, count - 3, 4):
@@ -26,8 +24,8 @@ def add_rows(total: Array, weights: Array, rows: Array, first: Index, start: Ind
             total[j] += a * rows[first + k, j]
 
 
-@compiled
-def dot_rows(out: Array, vector: Array, rows: Array, first: Index, start: Index) -> None:
+@kernel
+def dot_rows(out: Array, vector: Array, rows: Array, first: int, start: int) -> None:
     """out[:] = rows[first:first + len(out), start:] @ vector[start:]"""
     count, begin, end = len(out), np.uint64(start), np.uint64(len(vector))
     for k in range(0, count - 3, 4):

@@ -1,4 +1,4 @@
-"""The compiled predictor: its regressors, its roll-out and the roll-out's derivatives.
+"""The direct predictor, compiled: its regressors, its roll-out and the roll-out's derivatives.
 
 One column of the Hankel matrices, or one live problem, is the vector
 
@@ -15,9 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kb_deepc.arrays import Array
-from kb_deepc.jit import compiled
+from kb_deepc.jit import compiled, kernel
 from kb_deepc.prediction.products import add_rows, dot_rows
 from kb_deepc.prediction.program import Program, evaluate
+from kb_deepc.prediction.table import copy, fill
 
 
 class Layout(NamedTuple):
@@ -30,15 +31,46 @@ class Layout(NamedTuple):
     factors: int
 
 
-@compiled
-def context(layout: Layout, history: Array) -> Array:
-    """Return c from the first past+1 rows of `history`. Each starts with a state and ends with the input before it."""
-    past, nz, nu = layout.past, len(layout.program.results), len(layout.input_center)
-    c = np.empty(1 + nz + past * (nz + nu))
+class Rollout(NamedTuple):
+    """A roll-out, and room to work on it. All is flat: `z` holds z_0..z_N, and `u` the inputs less their centre.
+
+    `slope` has a row for each entry of `u`, and `on_z` is as long as one of them: z_1..z_N.
+    """
+
+    c: Array
+    u: Array
+    z: Array
+    slope: Array
+    on_z: Array
+    through_z: Array
+    s: Array
+    registers: Array
+
+    @classmethod
+    def empty(cls, layout: Layout, gains: Array) -> "Rollout":
+        """Return one for these gains."""
+        nu, future = len(layout.input_center), gains.shape[1]
+        inputs = layout.horizon * nu
+        return cls(
+            c=np.zeros(max(len(gains) - inputs * layout.factors, 0)),
+            u=np.zeros(inputs),
+            z=np.zeros(future + future // layout.horizon),
+            slope=np.zeros((inputs, future)),
+            on_z=np.zeros(future),
+            through_z=np.zeros((layout.factors - 1, future)),
+            s=np.zeros(nu * layout.factors),
+            registers=layout.program.registers.copy(),
+        )
+
+
+@kernel
+def context(layout: Layout, history: Array, rollout: Rollout) -> None:
+    """Set c from the first past+1 rows of `history`. Each starts with a state and ends with the input before it."""
+    past, nz, nu, c = layout.past, len(layout.program.results), len(layout.input_center), rollout.c
     c[0] = 1.0
-    now = c[1 : 1 + nz]
+    now = c[1:]
     for k in range(past + 1):
-        evaluate(layout.program, history[k], now)
+        evaluate(layout.program, rollout.registers, history[k], now)
         for j in range(nz):
             if k > 0:
                 c[1 + k * nz + j] += now[j]
@@ -46,80 +78,78 @@ def context(layout: Layout, history: Array) -> Array:
                 c[1 + (k + 1) * nz + j] = -now[j]
         for a in range(nu if k < past else 0):
             c[1 + (past + 1) * nz + k * nu + a] = history[k + 1, a - nu] - layout.input_center[a]
-    return c
 
 
-@compiled
-def roll(layout: Layout, gains: Array, c: Array, u: Array) -> Array:
-    """Return z_0..z_N (N+1, nz) under the inputs `u` (N, nu), where nz is what `gains` predicts of each."""
-    horizon, factors, nu = layout.horizon, layout.factors, u.shape[1]
-    nz = gains.shape[1] // horizon
-    z = np.zeros((horizon + 1, nz))
-    future, s = z.reshape(-1)[nz:], np.empty(nu * factors)
-    for k in range(nz):
-        z[0, k] = c[1 + k]
-    add_rows(future, c, gains, np.int64(0), np.int64(0))
-    for i in range(horizon):
+@kernel
+def roll(layout: Layout, gains: Array, rollout: Rollout) -> None:
+    """Set z from c and u. Each z_i is cut to what `gains` predicts of it."""
+    factors, nu, nz = layout.factors, len(layout.input_center), gains.shape[1] // layout.horizon
+    c, u, z, s = rollout.c, rollout.u, rollout.z, rollout.s
+    future = z[nz:]
+    copy(z, c[1 : 1 + nz])
+    fill(future, 0.0)
+    add_rows(future, c, gains, 0, 0)
+    if factors == 1:
+        add_rows(future, u, gains, len(c), 0)
+        return
+    for i in range(layout.horizon):
         for a in range(nu):
-            s[a * factors] = u[i, a] - layout.input_center[a]
-            for k in range(factors - 1):
-                s[a * factors + 1 + k] = s[a * factors] * z[i, k]
+            s[a * factors] = u[i * nu + a]
+            for k in range(nz):
+                s[a * factors + 1 + k] = u[i * nu + a] * z[i * nz + k]
         add_rows(future, s, gains, len(c) + i * len(s), i * nz)
-    return z
 
 
-@compiled
-def pull_back(layout: Layout, gains: Array, z: Array, u: Array, slope: Array) -> Array:
-    """Return the gradient in `u`, flat, of a function whose gradient in z_1..z_N is `slope`, flat.
+@kernel
+def pull_back(layout: Layout, gains: Array, rollout: Rollout, gradient: Array) -> None:
+    """Write the gradient in u of a function whose gradient in z_1..z_N is `on_z`, which this overwrites.
 
-    This is the roll-out run backwards, and costs the same. It overwrites `slope`.
+    It is the roll-out run backwards, and costs the same.
     """
-    horizon, factors, nu, nz = layout.horizon, layout.factors, u.shape[1], z.shape[1]
-    gradient, on_s = np.empty(horizon * nu), np.empty(nu * factors)
-    for i in range(horizon - 1, -1, -1):
-        dot_rows(on_s, slope, gains, len(gains) - (horizon - i) * len(on_s), i * nz)
+    factors, nu, nz = layout.factors, len(layout.input_center), gains.shape[1] // layout.horizon
+    on_s, on_z = rollout.s, rollout.on_z
+    for i in range(layout.horizon - 1, -1, -1):
+        dot_rows(on_s, on_z, gains, len(rollout.c) + i * len(on_s), i * nz)
         for a in range(nu):
             total = on_s[a * factors]
             for k in range(factors - 1):
-                total += on_s[a * factors + 1 + k] * z[i, k]
+                total += on_s[a * factors + 1 + k] * rollout.z[i * nz + k]
                 if i > 0:
-                    slope[(i - 1) * nz + k] += on_s[a * factors + 1 + k] * (u[i, a] - layout.input_center[a])
+                    on_z[(i - 1) * nz + k] += on_s[a * factors + 1 + k] * rollout.u[i * nu + a]
             gradient[i * nu + a] = total
-    return gradient
 
 
-@compiled
-def sensitivity(layout: Layout, gains: Array, z: Array, u: Array) -> Array:
-    """Return d(z_1, ..., z_N)/du at the roll-out `z`: one row for each entry of `u`."""
-    horizon, factors, nu, nz = layout.horizon, layout.factors, u.shape[1], z.shape[1]
-    slope = np.zeros((horizon * nu, horizon * nz))
-    through_z, lifted = np.empty((factors - 1, horizon * nz)), np.ones(factors)
-    for i in range(horizon):
-        at, start = len(gains) - (horizon - i) * nu * factors, i * nz
-        for k in range(factors - 1):
-            lifted[1 + k] = z[i, k]
+@kernel
+def sensitivity(layout: Layout, gains: Array, rollout: Rollout) -> None:
+    """Set `slope` to d(z_1, ..., z_N)/du."""
+    factors, nu, nz = layout.factors, len(layout.input_center), gains.shape[1] // layout.horizon
+    slope, through_z, lifted = rollout.slope, rollout.through_z, rollout.s[:factors]
+    lifted[0] = 1.0
+    for i in range(layout.horizon):
+        at, start = len(rollout.c) + i * nu * factors, i * nz
+        copy(lifted[1:], rollout.z[start : start + factors - 1])
         for a in range(nu):  # u_i acts on later states through s_i
+            fill(slope[i * nu + a], 0.0)
             add_rows(slope[i * nu + a], lifted, gains, at + a * factors, start)
         if i == 0 or factors == 1:
             continue
         for a in range(nu):  # so does z_i, and with it every earlier input
-            weight = u[i, a] - layout.input_center[a]
+            weight = rollout.u[i * nu + a]
             for k in range(nz):
                 out, row = np.uint64(k), np.uint64(at + a * factors + 1 + k)
-                for j in range(np.uint64(start), np.uint64(horizon * nz)):
+                for j in range(np.uint64(start), np.uint64(gains.shape[1])):
                     through_z[out, j] = weight * gains[row, j] + (through_z[out, j] if a else 0.0)
         for earlier in range(i * nu):
-            add_rows(slope[earlier], slope[earlier, start - nz : start], through_z, np.int64(0), start)
-    return slope
+            add_rows(slope[earlier], slope[earlier, start - nz : start], through_z, 0, start)
 
 
 @compiled
-def roll_all(layout: Layout, gains: Array, histories: Array, u: Array) -> Array:
-    """Return z_1..z_N (B, N, nz) for each of `histories`, as `context` takes them, and inputs `u` (B, N, nu)."""
-    out = np.empty((len(u), layout.horizon, gains.shape[1] // layout.horizon))
+def roll_all(layout: Layout, gains: Array, rollout: Rollout, histories: Array, u: Array) -> Array:
+    """Return z_1..z_N (B, N * nz) for each of `histories`, as `context` takes them, and centred inputs (B, N * nu)."""
+    out = np.empty((len(u), gains.shape[1]))
     for b in range(len(u)):
-        z = roll(layout, gains, context(layout, histories[b]), u[b])
-        for i in range(layout.horizon):
-            for k in range(z.shape[1]):
-                out[b, i, k] = z[i + 1, k]
+        context(layout, histories[b], rollout)
+        copy(rollout.u, u[b])
+        roll(layout, gains, rollout)
+        copy(out[b], rollout.z[len(rollout.z) - gains.shape[1] :])
     return out

@@ -1,26 +1,36 @@
 """Stretches of consecutive samples. Each is one column of the Hankel matrices."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import SettingError
-from kb_deepc.prediction.frame import to_local
+from kb_deepc.prediction.frame import centred, to_local
 
 BLOCK = 2000
 
 
 class Windows:
-    """Every stretch of `past + horizon` steps that lies inside one episode of `data`."""
+    """Every stretch of `past + horizon` steps that lies inside one episode of `data`.
 
-    def __init__(self, data: Dataset, horizon: int, past: int = 0, planar: bool = False) -> None:
+    `angles` gives the centre of each state that is the same after a full turn.
+    """
+
+    def __init__(
+        self,
+        data: Dataset,
+        horizon: int,
+        past: int = 0,
+        planar: bool = False,
+        angles: Mapping[int, float] | None = None,
+    ) -> None:
         if planar and data.nx < 3:
             raise SettingError(f"frame: planar needs x, y and yaw as the first three states, but there are {data.nx}.")
         self.data, self.horizon, self.past, self.planar = data, horizon, past, planar
-        self.length = past + horizon
+        self.length, self.angles = past + horizon, dict(angles or {})
         self.states, self.inputs = data.states, data.inputs
         steps = np.array([len(u) for _, u in data.episodes])
         self.episode = np.repeat(np.arange(len(steps)), steps)
@@ -37,7 +47,7 @@ class Windows:
 
     def like(self, data: Dataset) -> "Windows":
         """Return windows of the same kind on other data."""
-        return Windows(data, self.horizon, self.past, self.planar)
+        return Windows(data, self.horizon, self.past, self.planar, self.angles)
 
     def subset(self, which: Array) -> "Windows":
         """Return the windows picked by an index or mask."""
@@ -55,6 +65,7 @@ class Windows:
         """Return states (B, length+1, nx), in each window's own frame if planar, and inputs (B, length, nu)."""
         index = self.starts[:, None] + np.arange(self.length + 1)
         x = self.states[index + self.episode[self.starts][:, None]]
+        x = centred(x, self.past, self.angles) if self.angles else x
         return to_local(x, self.past) if self.planar else x, self.inputs[index[:, :-1]]
 
     def blocks(self) -> Iterator[tuple[Array, Array]]:
@@ -64,7 +75,7 @@ class Windows:
 
     def sample(self, most: int = 20_000) -> Array:
         """Return up to `most` states (n, nx), as a lifting will see them."""
-        if self.planar and len(self):
+        if (self.planar or self.angles) and len(self):
             x, _ = self.thinned(most // (self.horizon + 1)).arrays()
             return x[:, self.past :].reshape(-1, x.shape[2])
         if len(self.states) <= most:

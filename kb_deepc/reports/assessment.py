@@ -1,15 +1,14 @@
 """Everything that `kb-deepc check` measures on a dataset."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from kb_deepc.control.carried import Carried
-from kb_deepc.control.problem import Problem
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import DataError, KbDeepcError
+from kb_deepc.learning.selection import Selection, select
 from kb_deepc.prediction.excitation import Excitation, excitation
-from kb_deepc.prediction.selection import Selection, select
 from kb_deepc.reports.forecast import Forecast, forecast, split
 from kb_deepc.reports.lag import enough_past, errors_by_past, input_delays
 from kb_deepc.settings import Settings
@@ -42,27 +41,28 @@ class Assessment:
         return self.forecasts.get(self.selection.settings.method) if self.selection else None
 
 
-def assess(data: Dataset, settings: Settings) -> Assessment:
+def assess(data: Dataset, settings: Settings, tick: Callable[[], object] = lambda: None) -> Assessment:
     """Measure `data`. Poor data is a finding; only settings that do not fit it raise, with SettingError."""
-    carried = Carried(data, settings)
-    Problem(settings, data.nx, data.nu, carried)  # refuses what a controller would
     found = Assessment(data, settings)
-    for method in dict.fromkeys([*METHODS, settings.method.replace("auto", METHODS[0])]):
-        pinned = replace(settings, method=method, solver="auto")
+    try:
+        found.selection = select(data, settings, tick)
+    except DataError as error:
+        found.obstacles["controller"] = str(error)
+    chosen = found.selection.settings if found.selection else replace(settings, past=settings.lags)
+    for method in dict.fromkeys([*METHODS, chosen.method.replace("auto", METHODS[0])]):
+        pinned = _as_method(settings, chosen, method)
         found.excitation[method] = excitation(data, pinned)
+        tick()
         try:
             found.forecasts[method] = forecast(*split(data), pinned)
         except DataError as error:
             found.obstacles[method] = str(error)
-    try:
-        found.selection = select(data, settings, carried.functions)
-    except DataError as error:
-        found.obstacles["controller"] = str(error)
 
     likely = replace(settings, frame="planar") if _has_pose(data) else settings
     found.delays = input_delays(data, likely.frame == "planar")
     found.past_errors = errors_by_past(data, likely)
-    likely = replace(likely, past=max(settings.past, enough_past(found.past_errors)))
+    if settings.past != "auto":
+        likely = replace(likely, past=max(settings.past, enough_past(found.past_errors)))
     changes = {
         name: getattr(likely, name) for name in ("frame", "past") if getattr(likely, name) != getattr(settings, name)
     }
@@ -72,6 +72,19 @@ def assess(data: Dataset, settings: Settings) -> Assessment:
             if improved.score() < _WORTH_CHANGING * found.best.score():
                 found.suggested, found.improved = changes, improved
     return found
+
+
+def _as_method(given: Settings, chosen: Settings, method: str) -> Settings:
+    """Return the settings with which to test `method` on held-out data: the choice's past, and nothing else of it."""
+    if method == "kb-chained":
+        return replace(given, method=method, lookahead=given.horizon)
+    lifting = (
+        "auto"
+        if given.method == "kb-chained" or (given.lifting != "auto" and chosen.method == "kb-chained")
+        else given.lifting
+    )
+    open_again: dict[str, Any] = dict.fromkeys(("delay", "limits", "relations", "free_states", "lookahead"), "auto")
+    return replace(given, method=method, solver="auto", lifting=lifting, past=chosen.lags, **open_again)
 
 
 def _has_pose(data: Dataset) -> bool:

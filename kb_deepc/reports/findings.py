@@ -17,6 +17,7 @@ from kb_deepc.reports.verdict import advice, options, percent, verdict
 from kb_deepc.settings import Settings
 
 FORMAT_VERSION = 1
+_CHAINED = ("lookahead", "angles", "delay", "limits", "relations", "free_states", "caution")
 
 
 def findings(found: Assessment) -> dict[str, Any]:
@@ -47,6 +48,7 @@ def findings(found: Assessment) -> dict[str, Any]:
         "prediction": {"horizon": found.settings.horizon, **prediction},
         "not_measured": found.obstacles,
         "candidates": [dataclasses.asdict(one) for one in found.selection.candidates] if found.selection else [],
+        "learnt": found.selection.learnt.findings if found.selection else [],
         "settings": pinned(found),
         "suggested": found.suggested,
     }
@@ -59,7 +61,13 @@ def pinned(found: Assessment) -> dict[str, Any]:
         return {}
     defaults, chosen = Settings().plain(), found.selection.settings.plain()
     kept = {name: value for name, value in chosen.items() if name == "horizon" or value != defaults.get(name)}
-    return {**kept, "lifting": chosen["lifting"] or ["none"]}  # ROS parameters cannot hold an empty list
+    if chosen["method"] != "kb-chained":  # these mean nothing to the others
+        kept = {
+            name: value
+            for name, value in kept.items()
+            if name not in _CHAINED or value not in (0, [], chosen["horizon"])
+        }
+    return {name: ["none"] if value == [] else value for name, value in kept.items()}  # ROS has no empty list
 
 
 def sections(found: Assessment) -> list[Section]:
@@ -127,19 +135,29 @@ def _choice(found: Assessment) -> list[Section]:
     rows = [
         [
             one.method,
-            " ".join(one.lifting) or "none",
+            count_of(len(one.lifting), "term") if len(one.lifting) > 3 else " ".join(one.lifting) or "none",
+            str(one.past),
+            str(one.lookahead),
             f"{one.ridge:g}",
             percent(one.error),
             f"{1e3 * one.step_time:.2g} ms",
+            "" if one.rehearsed is None else f"{one.rehearsed:.2f}",
             "chosen" if one.chosen else "",
         ]
         for one in found.selection.candidates
     ]
     lines = ["What a controller picks from, on all of the data. Errors are cross-validated, against holding still."]
+    learnt = found.selection.learnt.findings
     caution = [f"Check again with {options(found.suggested)} before you pin these."] if found.suggested else []
     code = "\n".join(f"{name}: {_yaml(value)}" for name, value in pinned(found).items())
     return [
-        Section("Candidates", lines, ["Method", "Lifting", "Ridge", "Error", "Step (estimate)", ""], rows),
+        Section(
+            "Candidates",
+            lines,
+            ["Method", "Lifting", "Past", "Lookahead", "Ridge", "Error", "Step (estimate)", "Rehearsed cost", ""],
+            rows,
+        ),
+        *[Section("What was learnt", [], code="\n".join(learnt))] * bool(learnt),
         Section(
             "Settings to pin",
             [*caution, "As parameters of deepc_controller, or keywords of make_controller:"],

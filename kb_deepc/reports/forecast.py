@@ -1,14 +1,15 @@
 """Multi-step prediction on data that the predictor has not seen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import DataError
-from kb_deepc.prediction.selection import select
-from kb_deepc.prediction.windows import Windows
+from kb_deepc.learning.direct import direct_windows
+from kb_deepc.learning.selection import select
+from kb_deepc.prediction.chained import ChainedPredictor
 from kb_deepc.settings import Settings
 
 HELD_OUT = 0.3
@@ -65,13 +66,15 @@ def split(data: Dataset, first: int | None = None) -> tuple[Dataset, Dataset]:
 
 def forecast(train: Dataset, test: Dataset, settings: Settings) -> Forecast:
     """Learn from `train` as a controller would, and predict `test`. Raises DataError if either is too poor."""
-    learnt = select(train, settings)
-    past = learnt.settings.past
-    windows = Windows(test, settings.horizon, past, settings.frame == "planar").thinned(_MOST_WINDOWS)
+    chosen = select(train, replace(settings, cost=(), terminal_cost=(), constraints=(), terminal_constraints=()))
+    past, predictor = chosen.settings.lags, chosen.learnt.paper or chosen.learnt.predictor
+    if isinstance(predictor, ChainedPredictor):  # a full turn, or a quaternion's other sign, is no error
+        test = predictor.coordinates.continuous(test)
+    windows = direct_windows(test, replace(chosen.settings, lookahead=settings.horizon)).thinned(_MOST_WINDOWS)
     if not len(windows):
         raise DataError(f"The held-out data has no stretch of {past + settings.horizon} steps. Record for longer.")
     x, u = windows.arrays()
     others = np.random.default_rng(0).permutation(len(u))
     mixed = np.concatenate([u[:, :past], u[others, past:]], axis=1)
-    predicted, blind = (learnt.predictor.predict(x[:, : past + 1], inputs) for inputs in (u, mixed))
-    return Forecast(learnt.settings, x[:, past : past + 1], x[:, past + 1 :], predicted, blind)
+    predicted, blind = (predictor.predict(x[:, : past + 1], inputs) for inputs in (u, mixed))
+    return Forecast(chosen.settings, x[:, past : past + 1], x[:, past + 1 :], predicted, blind)

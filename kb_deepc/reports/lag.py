@@ -6,7 +6,7 @@ import numpy as np
 
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import KbDeepcError
-from kb_deepc.prediction.selection import select
+from kb_deepc.learning.selection import select
 from kb_deepc.prediction.windows import Windows
 from kb_deepc.reports.forecast import split
 from kb_deepc.settings import Settings
@@ -38,7 +38,7 @@ def errors_by_past(data: Dataset, settings: Settings) -> dict[int, float]:
     if data.samples > _MOST_SAMPLES:
         data = split(data, _MOST_SAMPLES)[0]
     linear, errors = Settings(method="kl-deepc", lifting=(), horizon=settings.horizon, frame=settings.frame), {}
-    for past in sorted({*_PASTS, settings.past}):
+    for past in sorted({*_PASTS, settings.lags}):
         if past and len(Windows(data, settings.horizon, past)) < 3 * (past * (data.nx + data.nu) + settings.horizon):
             break
         try:

@@ -132,7 +132,7 @@ def _follows_state(data: Dataset, index: int) -> bool:
 
 
 def _on_amount(found: Assessment) -> Iterator[str]:
-    data, length = found.data, found.settings.horizon + found.settings.past
+    data, length = found.data, found.settings.horizon + found.settings.lags
     windows = len(Windows(data, length))
     if short := sum(len(u) < length for _, u in data.episodes):
         yield f"Record longer episodes: {short} are shorter than horizon + past ({length} steps), and are unused."

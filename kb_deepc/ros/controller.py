@@ -15,10 +15,10 @@ from kb_deepc.config.nodes import (
     Values,
 )
 from kb_deepc.config.servo_data import lesson
-from kb_deepc.control.compiler import load_solver
-from kb_deepc.control.controller import TUNABLE, make_controller
+from kb_deepc.control.controller import TUNABLE
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import KbDeepcError, SettingError
+from kb_deepc.learning.building import load_solver, make_controller
 from kb_deepc.ros.actions import Action, PathAction, TrajectoryAction
 from kb_deepc.ros.control_loop import ControlLoop
 from kb_deepc.ros.diagnostics import Diagnostics
@@ -114,7 +114,8 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
     def _describe(self, loop: ControlLoop, data: Dataset) -> None:
         tuning = loop.supervisor.tuning
         controller, chosen = tuning.controller, tuning.controller.settings
-        self.say(f"Using {chosen.method}, {chosen.formulation}, with the lifting {list(chosen.lifting)}.")
+        for line in controller.describe():
+            self.say(line)
         safe = "hold" if np.isnan(tuning.safe).any() else tuning.safe.tolist()
         in_force = chosen.plain() | {"safe_input": safe, "state_timeout": tuning.state_timeout}
         self.say(f"Settings in force: {json.dumps(in_force)}")

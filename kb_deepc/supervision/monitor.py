@@ -72,7 +72,7 @@ def safe_input_warning(data: Dataset, safe: Array) -> str:
 
 def _error_on_data(data: Dataset, controller: Controller) -> Array:
     """The RMS one-step prediction error of each state, over windows spread through the data."""
-    past, horizon = controller.settings.past, controller.settings.horizon
+    past, horizon = controller.settings.lags, controller.settings.horizon
     counts = np.array([max(0, len(u) - past - horizon + 1) for _, u in data.episodes])
     ends = np.cumsum(counts)
     errors = []

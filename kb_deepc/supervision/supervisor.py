@@ -130,7 +130,7 @@ class Supervisor:
         tuning, controller = self.tuning, self.tuning.controller
         if not self._admit(sample, controller):
             return None
-        preview = self.references.preview(sample.time, sample.state, controller.settings.horizon)
+        preview = self.references.preview(sample.time, sample.state, controller.preview)
         if preview is None:
             command = self._safe() if self._owes_stop else None
             self._commanding = self._owes_stop = False

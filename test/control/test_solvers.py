@@ -2,12 +2,9 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from scipy.optimize import lsq_linear, minimize
+from scipy.optimize import minimize
 
 from kb_deepc import make_controller
-from kb_deepc.control.box_qp import solve_box_qp
 from kb_deepc.experiments.literal import LiteralProblem
 
 STARTS = [[-0.8, 0.4], [0.05, -0.03]]
@@ -61,27 +58,18 @@ def test_the_plan_minimises_the_stated_cost_under_the_predictor(recorded, method
     controller = make_controller(
         recorded("exact_kbr"), method=method, lifting=["x1^2"], horizon=6, u_min=-2, u_max=2, **weights
     )
-    controller._planner.goal[:] = 0  # measure from the origin itself, not from the estimated steady state
+    controller.step(start)
+    target = controller._loop.task.target.reshape(-1, 4)[1:].copy()  # the estimated steady state, and its drift
+    controller.reset()
 
     def cost(flat):
         u = flat.reshape(6, 2)
         x = controller.predict(start, u)
-        stage = np.einsum("ki,kij,kj", x, q, x) + (r * u**2 + q_linear * x + r_linear * u).sum()
-        return stage + rate * (np.diff(u, axis=0, prepend=[before]) ** 2).sum() + x[-1] @ last @ x[-1]
+        error, push = x - target[:, :2], u - target[:, 2:]
+        stage = np.einsum("ki,kij,kj", error, q, error) + (r * push**2 + q_linear * x + r_linear * u).sum()
+        return stage + rate * (np.diff(u, axis=0, prepend=[before]) ** 2).sum() + error[-1] @ last @ error[-1]
 
     best = minimize(cost, np.zeros(12), bounds=[(-2, 2)] * 12, tol=1e-13).x
     plan = controller.step(start, applied=before)
     np.testing.assert_allclose(plan.inputs.ravel(), best, atol=1e-3)
     np.testing.assert_allclose(plan.states, controller.predict(start, plan.inputs), atol=1e-12)
-
-
-@given(st.integers(0, 10_000), st.integers(1, 25), st.floats(0, 4))
-def test_box_qp_matches_bounded_least_squares(seed, n, decades):
-    rng = np.random.default_rng(seed)
-    a = rng.normal(size=(n + 2, n)) * np.logspace(0, -decades, n) @ np.linalg.qr(rng.normal(size=(n, n)))[0]
-    b = 3 * rng.normal(size=n + 2)
-    lower, upper = -rng.choice([0, 0.3, np.inf], n), rng.choice([0.2, 1, np.inf], n)
-    d = solve_box_qp(a.T @ a, -a.T @ b, lower, upper)
-    best = lsq_linear(a, b, (lower, upper), method="bvls", tol=1e-14)
-    assert (lower - 1e-12 <= d).all() and (d <= upper + 1e-12).all()
-    assert ((a @ d - b) ** 2).sum() / 2 <= best.cost + 1e-7

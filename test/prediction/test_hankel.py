@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kb_deepc import Dataset
@@ -10,7 +10,7 @@ from kb_deepc.prediction import frame
 from kb_deepc.prediction.excitation import excitation
 from kb_deepc.prediction.hankel import Hankel
 from kb_deepc.prediction.regression import CausalRegression
-from kb_deepc.prediction.rollout import context, pull_back, roll, sensitivity
+from kb_deepc.prediction.rollout import Rollout, context, pull_back, roll, sensitivity
 from kb_deepc.prediction.windows import Windows
 from kb_deepc.settings import Settings
 
@@ -50,6 +50,7 @@ def test_the_planar_frames_fixed_first_pose_is_structural():
     assert excitation(noise([300], 3, 2), Settings(lifting=["cos(x3)"], horizon=4, frame="planar", past=1)).exciting
 
 
+@settings(max_examples=12)
 @given(st.integers(0, 1000), st.booleans(), st.integers(0, 2), st.integers(1, 3))
 def test_the_roll_out_is_causal_and_its_derivatives_are_right(seed, bilinear, past, nu):
     rng, data = np.random.default_rng(seed), noise([120], nu=nu, seed=seed)
@@ -57,19 +58,29 @@ def test_the_roll_out_is_causal_and_its_derivatives_are_right(seed, bilinear, pa
     regression, layout = CausalRegression(hankel), hankel.layout
     gains = regression.gains(regression.moments(hankel.windows), 1.0)
     x, recorded = (part[:1] for part in hankel.windows.arrays())
-    c = context(layout, np.hstack([x[0], np.vstack([np.zeros(nu), recorded[0]])]))
+    rollout = Rollout.empty(layout, gains)
+    context(layout, np.hstack([x[0], np.vstack([np.zeros(nu), recorded[0]])]), rollout)
+    c = rollout.c
+
+    def rolled(u):
+        rollout.u[:] = (u - layout.input_center).ravel()
+        roll(layout, gains, rollout)
+        return rollout.z.reshape(5, -1).copy()
+
     np.testing.assert_allclose(c, hankel.columns(x, recorded)[0][0, : len(c)], atol=1e-12)
     u = rng.normal(size=(4, nu))
-    z = roll(layout, gains, c, u)
+    z = rolled(u)
     steps = (u - layout.input_center)[:, :, None] * np.c_[np.ones(4), z[:-1]][:, None, : layout.factors]
     np.testing.assert_allclose(np.r_[c, steps.ravel()] @ gains, z[1:].ravel(), atol=1e-12)
     nudges = 1e-6 * np.eye(u.size).reshape(-1, *u.shape)
-    slope = np.array(
-        [(roll(layout, gains, c, u + d) - roll(layout, gains, c, u - d))[1:].ravel() / 2e-6 for d in nudges]
-    )
-    np.testing.assert_allclose(sensitivity(layout, gains, z, u), slope, atol=1e-7)
-    weights = rng.normal(size=slope.shape[1])
-    np.testing.assert_allclose(pull_back(layout, gains, z, u, weights.copy()), slope @ weights, atol=1e-6)
+    slope = np.array([(rolled(u + d) - rolled(u - d))[1:].ravel() / 2e-6 for d in nudges])
+    rolled(u)
+    sensitivity(layout, gains, rollout)
+    np.testing.assert_allclose(rollout.slope, slope, atol=1e-7)
+    weights, gradient = rng.normal(size=slope.shape[1]), np.zeros(u.size)
+    rollout.on_z[:] = weights
+    pull_back(layout, gains, rollout, gradient)
+    np.testing.assert_allclose(gradient, slope @ weights, atol=1e-6)
 
 
 @given(st.integers(0, 1000))

@@ -1,6 +1,6 @@
 """Cross-validation of multi-step predictors, on stretches of data that share no sample."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -8,8 +8,8 @@ import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.data.dataset import Dataset
-from kb_deepc.prediction.denoising import Denoiser
-from kb_deepc.prediction.predictor import Predictor
+from kb_deepc.learning.denoising import Denoiser
+from kb_deepc.prediction.predictor import DirectPredictor, Predictor
 from kb_deepc.prediction.regression import CausalRegression
 from kb_deepc.prediction.windows import Windows
 
@@ -17,6 +17,7 @@ _FOLDS = 4
 _MOST_SAMPLES = 6000
 _MOST_TESTED = 400
 _JITTER = 1e-3  # of a state's change in one step
+_NEGLIGIBLE = 5e-3  # an error, as a share of holding still's, that no controller would gain by lowering
 
 
 class Fold(NamedTuple):
@@ -28,13 +29,14 @@ class Fold(NamedTuple):
 
 
 class Score(NamedTuple):
-    """`error` is the held-out RMS error over that of holding still.
+    """`error` is the held-out RMS error over that of holding still, and `typical` its geometric mean by state.
 
     `covariance` (nx, N, N) is that of each state's errors along the horizon.
     """
 
     ridge: float
     error: float
+    typical: float
     covariance: Array
 
 
@@ -68,27 +70,38 @@ def folds(windows: Windows, pieces: Dataset, denoise: bool) -> list[Fold]:
 
 
 def cross_validate(regression: CausalRegression, dealt: Sequence[Fold], ridges: Sequence[float]) -> Score:
-    """Return the score of the best of `ridges`."""
-    hankel = regression.hankel
-    windows = hankel.windows
+    """Return the score of a direct predictor, at the best of `ridges`."""
+
+    def fitted(fold: Fold) -> Iterator[Predictor]:
+        moments = regression.moments(fold.train)
+        return (DirectPredictor(regression.hankel, regression.gains(moments, ridge)) for ridge in ridges)
+
+    return score(dealt, map(fitted, dealt), ridges)
+
+
+@np.errstate(all="ignore")
+def score(dealt: Sequence[Fold], fitted: Iterable[Iterable[Predictor]], ridges: Sequence[float]) -> Score:
+    """Return the score of the best of `ridges`, given each fold's predictor for each."""
+    windows = dealt[0].test
     missed = np.zeros((len(ridges), windows.data.nx, windows.horizon, windows.horizon))
     still = np.zeros(windows.data.nx)
-    for fold in dealt:
-        moments, (x, u) = regression.moments(fold.train), fold.test.arrays()
+    for fold, predictors in zip(dealt, fitted, strict=True):
+        x, u = fold.test.arrays()
         history, future = x[:, : windows.past + 1], x[:, windows.past + 1 :]
         still += ((future - history[:, -1:]) ** 2).sum(axis=(0, 1))
-        if windows.past:  # exact past samples allow huge gains on their differences, which no live plant would bear
-            jitter = _JITTER * np.diff(x, axis=1).std(axis=(0, 1))
-            history = history + jitter * np.random.default_rng(0).standard_normal(history.shape)
-        for total, ridge in zip(missed, ridges, strict=True):
-            predicted = Predictor(hankel, regression.gains(moments, ridge)).predict(history, u)
-            with np.errstate(all="ignore"):
-                miss = (predicted - future).transpose(2, 1, 0)
-                total += miss @ miss.swapaxes(1, 2)
+        # Exact past samples allow huge gains on their differences, which no live plant would bear.
+        jitter = _JITTER * np.diff(x, axis=1).std(axis=(0, 1)) * np.random.default_rng(0).standard_normal(history.shape)
+        for total, predictor in zip(missed, predictors, strict=True):
+            first = windows.past - predictor.past
+            predicted = predictor.predict((history + jitter * bool(predictor.past))[:, first:], u[:, first:])
+            miss = (predicted - future).transpose(2, 1, 0)
+            total += miss @ miss.swapaxes(1, 2)
     if windows.planar:  # a position error counts the same in any direction
         still[:2] = still[:2].mean()
-    with np.errstate(all="ignore"):
-        errors = np.sqrt((np.trace(missed, axis1=2, axis2=3) / np.where(still > 0, still, np.inf)).mean(axis=1))
-    best = int(np.argmin(np.nan_to_num(errors, nan=np.inf)))
+    shares = np.nan_to_num(
+        np.trace(missed, axis1=2, axis2=3) / np.where(still > 0, still, np.inf), nan=np.inf, posinf=np.inf
+    )
+    best = int(np.argmin(shares.mean(axis=1)))
+    typical = np.exp(np.log(shares[best] + _NEGLIGIBLE**2).mean() / 2)
     tested = sum(len(fold.test) for fold in dealt)
-    return Score(ridges[best], float(np.nan_to_num(errors[best], nan=np.inf)), missed[best] / tested)
+    return Score(ridges[best], float(np.sqrt(shares[best].mean())), float(typical), missed[best] / tested)

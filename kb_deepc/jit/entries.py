@@ -1,4 +1,4 @@
-"""Numba compilation, cached on disk."""
+"""Compiled functions that Python calls, cached on disk."""
 
 import hashlib
 import importlib
@@ -36,11 +36,12 @@ _F = TypeVar("_F", bound=Callable[..., object])
 
 # Numba checks only a function's own file before it trusts its cache, not the files of its callees.
 # Naming each cache entry after all compiled sources keeps an upgrade from running stale code.
-_SOURCES = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*/*.py")))
-_STAMP = hashlib.sha256(b"".join(source for source in _SOURCES if b"\n@compiled\n" in source)).hexdigest()[:8]
+_SOURCES = (path.read_bytes() for path in sorted(Path(__file__).parents[1].glob("**/*.py")))
+_STAMP = hashlib.sha256(b"".join(source for source in _SOURCES if b"kb_deepc.jit" in source)).hexdigest()[:8]
 
 # Reordered sums let loops vectorise. NaN and infinity keep their meaning, which the solver relies on.
-_njit = partial(numba.njit, fastmath={"reassoc", "contract"}, error_model="numpy", no_cfunc_wrapper=True, nogil=True)
+FAST_MATH = {"reassoc", "contract"}
+_njit = partial(numba.njit, fastmath=FAST_MATH, error_model="numpy", no_cfunc_wrapper=True, nogil=True)
 _DIGEST_SIZE = hashlib.sha256().digest_size
 
 

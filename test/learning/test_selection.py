@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 
 from kb_deepc import Dataset
 from kb_deepc.experiments.loop import record
+from kb_deepc.learning.denoising import Denoiser
+from kb_deepc.learning.selection import select
+from kb_deepc.learning.validation import excerpt, folds
 from kb_deepc.plants import PLANTS
-from kb_deepc.prediction.denoising import Denoiser
-from kb_deepc.prediction.selection import select
-from kb_deepc.prediction.validation import excerpt, folds
 from kb_deepc.prediction.windows import Windows
 from kb_deepc.settings import Settings
 

@@ -1,15 +1,16 @@
-"""The predictors that the automatic choice compares, and the choice among them."""
+"""The direct predictors that the automatic choice compares, and the choice among them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from kb_deepc.control.budget import seconds_allowed
 from kb_deepc.errors import SettingError
+from kb_deepc.learning.validation import Score
 from kb_deepc.prediction.expressions import Tree
 from kb_deepc.prediction.hankel import Hankel
 from kb_deepc.prediction.regression import CausalRegression, EdmdRegression
-from kb_deepc.prediction.validation import Score
 from kb_deepc.prediction.windows import Windows
 from kb_deepc.settings import Settings
 
@@ -20,14 +21,20 @@ _MOST_ROWS = 700  # of an automatic candidate, so that choosing takes seconds
 
 @dataclass(frozen=True)
 class Candidate:
-    """`error` is the held-out error over that of holding still. `step_time` is an estimate, in seconds."""
+    """`error` is the held-out error over that of holding still. `step_time` is an estimate, in seconds.
+
+    `rehearsed` is its cost on the stand-in plants over the first finalist's, if it was one.
+    """
 
     method: str
     lifting: tuple[str, ...]
     ridge: float
     error: float
     step_time: float
-    chosen: bool
+    chosen: bool = False
+    past: int = 0
+    lookahead: int = 0
+    rehearsed: float | None = None
 
 
 @dataclass(frozen=True)
@@ -40,16 +47,21 @@ class Option:
     step_time: float
 
 
-def options(windows: Windows, settings: Settings, carried: Sequence[tuple[str, Tree]]) -> Iterator[Option]:
-    """Yield what the settings leave open, simplest first. The first always comes; the others if they fit."""
+def options(
+    windows: Windows, settings: Settings, carried: Sequence[tuple[str, Tree]], grown: tuple[str, ...] = ()
+) -> Iterator[Option]:
+    """Yield what the settings leave open, simplest first. The first always comes; the others if they fit.
+
+    `grown` is one more lifting to try.
+    """
     paper = settings.formulation == "paper"
-    budget = windows.data.dt / (2 if paper else 10) if settings.time_budget == "auto" else settings.time_budget
+    budget = seconds_allowed(settings, windows.data.dt)
     methods = ("kl-deepc", "kb-deepc") if settings.method == "auto" else (settings.method,)
     # Prediction error hides two faults of a linear predictor. The paper's slack exploits it, and can lose
     # the plant; and it cannot see that a robot must turn in order to move sideways.
     if settings.method == "auto" and (paper or windows.planar):
         methods = ("kb-deepc",)
-    for index, (terms, method) in enumerate((t, m) for t in _liftings(windows, settings) for m in methods):
+    for index, (terms, method) in enumerate((t, m) for t in _liftings(windows, settings, grown) for m in methods):
         try:
             centered = not paper and method != "l-mpc"
             hankel = Hankel(windows, terms, bilinear=method.startswith("kb"), centered=centered, carried=carried)
@@ -69,7 +81,7 @@ def options(windows: Windows, settings: Settings, carried: Sequence[tuple[str, T
             yield Option(method, terms, regression, seconds)
 
 
-def _liftings(windows: Windows, settings: Settings) -> list[tuple[str, ...]]:
+def _liftings(windows: Windows, settings: Settings, grown: tuple[str, ...]) -> list[tuple[str, ...]]:
     if settings.method in ("l-mpc", "kl-io-deepc"):
         return [()]
     if settings.lifting != "auto":
@@ -78,7 +90,7 @@ def _liftings(windows: Windows, settings: Settings) -> list[tuple[str, ...]]:
         names = windows.data.state_names
         yaw = names[2] if names[2].isidentifier() else "x3"
         return [(), (f"cos({yaw})", f"sin({yaw})"), ("poly:2",), ("poly:3",)]
-    return [(), *((f"poly:{degree}",) for degree in (2, 3, 4, 5)), ("rbf:10",), ("rbf:40",)]
+    return [(), *((f"poly:{degree}",) for degree in (2, 3, 4, 5)), ("rbf:10",), ("rbf:40",), *[grown] * bool(grown)]
 
 
 def step_time(hankel: Hankel, paper: bool) -> float:

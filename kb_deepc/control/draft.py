@@ -1,0 +1,113 @@
+"""A plan in the making, and what it is made in."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kb_deepc.arrays import Array
+from kb_deepc.control.active_set import ActiveSet
+from kb_deepc.control.constraints import Rows, admitted
+from kb_deepc.control.objective import Objective, assess
+from kb_deepc.control.riccati import Sweep
+from kb_deepc.control.triangular import solve
+from kb_deepc.jit import kernel
+from kb_deepc.prediction.model import Model, Scratch, predict
+from kb_deepc.prediction.program import wrapped
+from kb_deepc.prediction.table import copy
+
+# `doubt` is how far the factors are known to be off, as a share. `shifted` says that `active` is of the step before.
+STATE = np.dtype([("cost", float), ("doubt", float), ("damping", float), ("shifted", np.int64)])
+
+
+class Task(NamedTuple):
+    """This step's problem: from the rows of `history` to the table `target`. The rest is room to work in."""
+
+    model: Model
+    objective: Objective
+    rows: Rows
+    history: Array
+    target: Array
+    scratch: Scratch
+    sweep: Sweep
+    trial: Array
+    change: Array
+    error: Array
+    slope: Array
+    free_step: Array
+    step: Array
+
+    @classmethod
+    def of(cls, model: Model, objective: Objective, rows: Rows) -> "Task":
+        """Return one with an empty history and target."""
+        shape = model.shape
+        target, trial, change, error, slope = np.zeros((5, shape.size))
+        history, (free_step, step) = np.zeros((shape.past + 1) * shape.width), np.zeros((2, shape.steps * shape.nu))
+        room = Scratch.empty(model), Sweep.empty(model, objective), trial, change, error, slope, free_step, step
+        return cls(model, objective, rows, history, target, *room)
+
+
+class Draft(NamedTuple):
+    """The plan `table`, and each segment's derivatives and factor. The factors were taken at the table `factored`."""
+
+    state: Array
+    table: Array
+    slopes: Array
+    factors: Array
+    factored: Array
+    active: ActiveSet
+
+    @classmethod
+    def empty(cls, task: Task) -> "Draft":
+        """Return one for `task`."""
+        shape, columns = task.model.shape, task.sweep.columns
+        draft = cls(
+            state=np.zeros(1, STATE),
+            table=np.zeros(shape.size),
+            slopes=np.zeros((shape.segments, shape.span * shape.ny, len(task.model.places))),
+            factors=np.zeros((shape.segments, shape.span * shape.nu, columns)),
+            factored=np.zeros(shape.size),
+            active=ActiveSet.empty(len(task.rows.limits), shape.steps * shape.nu),
+        )
+        draft.state["doubt"] = np.inf
+        return draft
+
+
+@kernel
+def roll_out(task: Task, draft: Draft, length: float, steered: bool) -> float:
+    """Write to `trial` the plan that lies `length` times `change` from the draft, and return its cost.
+
+    Its inputs keep their hard bounds. If `steered`, the factors' feedback holds it to that course.
+    """
+    model, trial, vector = task.model, task.trial, task.sweep.vector
+    shape, places, inputs = model.shape, model.places, task.sweep.inputs
+    columns = task.sweep.columns if steered else inputs
+    copy(trial, task.history)
+    for segment in range(len(draft.factors)):
+        base = segment * shape.span * shape.width
+        here, planned, change = trial[base:], draft.table[base:], task.change[base:]
+        for i in range(columns):
+            vector[i] = 0.0 if i < inputs else here[places[i]] - planned[places[i]] - length * change[places[i]]
+            if task.sweep.angular[i]:
+                vector[i] = wrapped(vector[i])
+        if columns > inputs:
+            solve(draft.factors[segment], vector, inputs, columns)
+        for k in range(shape.span):
+            for a in range(shape.nu):
+                place = places[k * shape.nu + a]
+                value = planned[place] + length * change[place] + vector[k * shape.nu + a]
+                here[place] = admitted(task.rows, a, segment + k, value, here[place - shape.width])
+        predict(model, task.scratch, here)
+    return assess(task.objective, model.angles, shape.width, trial, task.target, task.error, task.slope)
+
+
+@kernel
+def shift(model: Model, draft: Draft) -> None:
+    """Move the plan on by a step. Its last row, and a chain's last factor, stay as they are."""
+    width = model.shape.width
+    copy(draft.table, draft.table[width:])
+    draft.state[0].shifted = 1
+    if not len(model.gains) and not model.linear:
+        copy(draft.factored, draft.factored[width:])
+        for segment in range(1, len(draft.factors)):
+            for a in range(draft.factors.shape[1]):
+                copy(draft.factors[segment - 1, a], draft.factors[segment, a])

@@ -1,0 +1,91 @@
+"""A step by the general solvers, for the paper's formulation, OSQP, IPOPT and the model-based baseline.
+
+The compiled loop still observes, aims and reports, so all solvers see the same problem.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from kb_deepc.arrays import Array
+from kb_deepc.control import loop
+from kb_deepc.control.dense import DenseTask, Scales
+from kb_deepc.control.formulations import CausalProgram, PaperProgram
+from kb_deepc.control.learnt import Learnt
+from kb_deepc.control.qp import solve_daqp, solve_osqp
+from kb_deepc.control.solver import FAILED
+from kb_deepc.control.sqp import solve_sqp
+from kb_deepc.jit import by_reference
+from kb_deepc.prediction.linearised import LinearisedPredictor
+from kb_deepc.settings import Settings
+from kb_deepc.threads import one_thread
+
+
+def needs_general_step(settings: Settings) -> bool:
+    """Whether the compiled solver cannot serve, or is not the one asked for."""
+    return settings.solver != "auto" or settings.formulation == "paper" or settings.method == "l-mpc"
+
+
+class GeneralStep:
+    """Called as `loop.perform` is for a whole step."""
+
+    def __init__(self, held: loop.Loop, learnt: Learnt, settings: Settings) -> None:
+        self._loop, self._learnt, self._settings = held, learnt, settings
+        self._perform = partial(loop.perform, by_reference(held))
+        self._dense = DenseTask(held.task, held.draft, lambda part: self._perform(part, 0, False))
+        self._solver = _solver(settings)
+        self._paper: PaperProgram | None = None  # the last one solved, for its z
+
+    @one_thread
+    @np.errstate(all="ignore")  # overflow ends as the status `failed`
+    def __call__(self, rows: int, told: bool) -> int:
+        """Run a step, and return its status."""
+        status = self._perform(loop.OBSERVE, rows, told)
+        if status == loop.REFUSED:
+            return status
+        if status != loop.HELD:
+            self._aim(rows)
+            before = self._loop.draft.table.copy()
+            status = self._solve()
+            if status == FAILED:
+                self._loop.draft.table[:], self._paper = before, None
+                self._loop.state["age"] = self._settings.control_horizon
+        self._perform(loop.REPORT, rows, told)
+        return status
+
+    def _aim(self, rows: int) -> None:
+        held, predictor = self._loop, self._learnt.predictor
+        task, shape = held.task, held.task.model.shape
+        if isinstance(predictor, LinearisedPredictor):
+            held.terminal.point[:] = np.inf
+            task.model.gains[:] = predictor.gains_near(held.reference[rows - 1], held.rest)
+        self._perform(loop.AIM, rows, False)
+        if isinstance(predictor, LinearisedPredictor):
+            task.model.gains[:] = predictor.gains_near(task.history[shape.states(0)], task.history[shape.inputs(-1)])
+        if self._settings.formulation == "paper" and not held.reference[:rows].any() and not self._settings.offset_free:
+            task.target[:] = 0  # the paper regulates to the origin, with no estimated steady input
+
+    def _solve(self) -> int:
+        held, dense, paper = self._loop, self._dense, self._learnt.paper
+        if held.state["cold"][0]:
+            held.draft.table[:], self._paper = held.task.target, None
+        inputs, program = dense.admit(held.draft.table[dense.inputs]), CausalProgram(dense)
+        if not np.isfinite(program.evaluate(inputs)[0]):
+            return FAILED
+        if paper:
+            program = self._paper = PaperProgram(program, paper, self._paper)
+        try:
+            outcome, values = self._solver(program, program.start(inputs), dense.scales())
+        except np.linalg.LinAlgError:
+            return FAILED
+        return loop.SOFTENED if outcome != FAILED and values.max(initial=0) > loop.SOFT else outcome
+
+
+def _solver(settings: Settings) -> Callable[[CausalProgram, Array, Scales], tuple[int, Array]]:
+    if settings.solver == "ipopt":
+        from kb_deepc.control.ipopt import Ipopt  # CasADi is large, so load it only when it is asked for
+
+        return Ipopt()
+    backend = solve_osqp if settings.solver == "osqp" else solve_daqp
+    return partial(solve_sqp, iterations=settings.max_iterations, solve=backend)

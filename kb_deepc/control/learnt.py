@@ -1,0 +1,42 @@
+"""All that a controller keeps of the data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kb_deepc.arrays import Array
+from kb_deepc.prediction.paper import PaperPredictor
+from kb_deepc.prediction.predictor import Predictor, Ranges
+
+
+@dataclass(frozen=True)
+class Learnt:
+    """`predictor` is causal. In the paper's formulation it only guides, and `paper` plans.
+
+    `covariance` (nx, n, n) is that of the held-out errors over n steps. `noise` and `filter_gain` (nx,) are for the
+    live state. `evaluated` marks the problem's functions that the lifting does not carry. `rest` is the input assumed
+    before the first step. `roughness` (2, nu) is the mean square of each recorded input's first and second
+    differences. `findings` say what was learnt, and `notes` what fell short.
+    """
+
+    predictor: Predictor
+    paper: PaperPredictor | None
+    covariance: Array
+    noise: Array
+    filter_gain: Array
+    evaluated: Array
+    ranges: Ranges
+    rest: Array
+    roughness: Array
+    findings: list[str]
+    notes: list[str]
+    dt: float
+    state_names: list[str]
+    input_names: list[str]
+
+    def steady_input(self, x: Array) -> Array:
+        """Return the input under which the plant rests at `x`, as nearly as it can."""
+        limits, spread = self.predictor.limits, self.ranges.spread
+        guess = np.where(np.isfinite(limits.reach), x[limits.anchor], self.rest)
+        error = np.maximum(np.sqrt(self.covariance[:, 0, 0]), 1e-4 * spread[: len(x)])
+        return self.predictor.steady_input(x, guess, spread[-len(guess) :], error)

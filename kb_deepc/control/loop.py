@@ -1,0 +1,228 @@
+"""One step of the controller, compiled: observe, aim, plan and report."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kb_deepc.arrays import Array
+from kb_deepc.control.active_set import clear
+from kb_deepc.control.constraints import admitted, open_after, worst_excess
+from kb_deepc.control.draft import Draft, Task, shift
+from kb_deepc.control.estimation import Disturbance, StateFilter, filter_state, follow_disturbance
+from kb_deepc.control.search import Search, challenge
+from kb_deepc.control.solver import CONVERGED, FAILED, differentiate_all, improve, refactor, start
+from kb_deepc.control.target import Target, aim, face
+from kb_deepc.control.terminal import Terminal, follow
+from kb_deepc.jit import compiled, inlined, kernel
+from kb_deepc.prediction.limits import limit_row
+from kb_deepc.prediction.model import measure, predict
+from kb_deepc.prediction.program import evaluate, wrapped
+from kb_deepc.prediction.table import copy
+
+STATUSES = ("optimal", "iteration_limit", "failed", "softened", "held", "refused")
+SOFTENED, HELD, REFUSED = range(3, 6)
+STEP, OBSERVE, AIM, ROLL, LINEARISE, REPORT = range(6)  # the whole step, or a part of it for another solver
+SOFT = 1e-3  # of the spread: the excess from which a constraint counts as broken
+# How near the optimum the inputs must be, in units of their spread. Later steps go on from a warm start.
+COLD_TOLERANCE, _WARM_TOLERANCE = 1e-4, 1e-3
+# `age` is the steps since the last solve, or -1 before the first. `cold` says that the last plan is of no use.
+STATE = np.dtype([("age", np.int64), ("cold", np.int64)])
+
+
+class Loop(NamedTuple):
+    """All that a step works on. The caller fills `measured`, `reference` and `applied`, and reads `result`.
+
+    `result` has a row (states, inputs) for each step of the horizon. `rest` is the command assumed before the first
+    step, and `steady` the input that the history then begins with.
+    """
+
+    state: Array
+    measured: Array
+    reference: Array
+    applied: Array
+    result: Array
+    rest: Array
+    steady: Array
+    row: Array
+    task: Task
+    draft: Draft
+    search: Search
+    target: Target
+    terminal: Terminal
+    state_filter: StateFilter
+    disturbance: Disturbance
+    control_horizon: int
+    iterations: int
+
+
+@compiled
+def perform(loop: Loop, part: int, rows: int, told: bool) -> int:
+    """Run a `part` of the step, for `rows` of the reference. `told` says that `applied` is set. Returns a status."""
+    status = CONVERGED
+    if part in (STEP, OBSERVE):
+        if not _is_finite(loop, rows):
+            return REFUSED
+        status = _observe(loop, told)
+    if part == AIM or (part == STEP and status != HELD):
+        _aim(loop, rows)
+    if part == STEP and status != HELD:
+        status = _plan(loop)
+    if part == ROLL:
+        _roll(loop.task, loop.draft.table)
+    if part == LINEARISE:
+        differentiate_all(loop.task, loop.draft)
+    if part in (STEP, REPORT):
+        _report(loop)
+    return status
+
+
+@kernel
+def _roll(task: Task, table: Array) -> None:
+    """Predict under the inputs of `table`, as they are."""
+    shape = task.model.shape
+    copy(table, task.history)
+    for step in range(0, shape.steps, shape.span):
+        predict(task.model, task.scratch, table[step * shape.width :])
+
+
+@inlined
+def _is_finite(loop: Loop, rows: int) -> bool:
+    finite = True
+    for j in range(len(loop.measured)):
+        finite = finite and np.isfinite(loop.measured[j])
+        for k in range(rows):
+            finite = finite and np.isfinite(loop.reference[k, j])
+    return finite
+
+
+@kernel
+def _observe(loop: Loop, told: bool) -> int:
+    """Move the history and the plan on by a step, and enter the new state. Returns HELD if no plan is due."""
+    task, state, row = loop.task, loop.state[0], loop.row
+    model, shape, history = task.model, task.model.shape, task.history
+    first, followed = state.age < 0, True
+    for a in range(shape.nu):
+        planned = loop.rest[a] if first else loop.result[0, shape.nx + a]
+        followed = followed and (not told or loop.applied[a] == planned)
+        loop.applied[a] = loop.applied[a] if told else planned
+        row[shape.ny + a] = loop.steady[a] if first and not told else loop.applied[a]
+    shift(model, loop.draft)
+    if loop.search.state[0].life > 0:
+        shift(model, loop.search.challenger)
+    predicted = loop.draft.table[shape.past * shape.width :]
+    copy(row, loop.measured)
+    face(model.quaternions, row, model.center if first else history[shape.past * shape.width :])
+    measure(model, task.scratch, row)
+    for column in model.angles:
+        _rewind(loop, column, row[column] - predicted[column])
+    state.cold = first
+    for j in range(shape.nx):
+        state.cold = state.cold or not abs(row[j] - predicted[j]) < model.spread[j]
+    copy(history, history[shape.width :])
+    present = history[shape.past * shape.width :]
+    copy(present, row)
+    if first:
+        _invent_history(task)
+    limit_row(model.limits, history, shape.past, shape.width)
+    if loop.disturbance.gain:
+        follow_disturbance(model, task.scratch, loop.disturbance, present)
+    if len(loop.state_filter.gain):
+        filter_state(loop.state_filter, present, predicted, state.age == 0 and followed)
+        measure(model, task.scratch, present)
+    open_after(task.rows, loop.applied, present[shape.ny :])
+    for k in range(len(loop.draft.table) // shape.width if first else 0):
+        copy(loop.draft.table[k * shape.width :], present)
+    state.age += 1
+    if 0 < state.age < loop.control_horizon and followed:
+        return HELD
+    state.age = 0
+    return CONVERGED
+
+
+@kernel
+def _invent_history(task: Task) -> None:
+    """Take the plant to have come to its first state at a steady pace, under the same input."""
+    shape, history, pace = task.model.shape, task.history, task.scratch.row
+    evaluate(task.model.pace, task.scratch.pace, history[shape.past * shape.width :], pace)
+    for k in range(shape.past - 1, -1, -1):
+        for j in range(shape.width):
+            history[k * shape.width + j] = history[(k + 1) * shape.width + j] - (pace[j] if j < shape.ny else 0.0)
+
+
+@kernel
+def _rewind(loop: Loop, column: int, jump: float) -> None:
+    """Take the full turns of a measured angle's `jump` into all that remembers that angle."""
+    turns, challenger = jump - wrapped(jump), loop.search.challenger
+    if turns != 0 and np.isfinite(turns):
+        for table in (
+            loop.task.history,
+            loop.disturbance.recent,
+            loop.draft.table,
+            loop.draft.factored,
+            challenger.table,
+            challenger.factored,
+        ):
+            for i in range(column, len(table), loop.task.model.shape.width):
+                table[i] += turns
+
+
+@kernel
+def _aim(loop: Loop, rows: int) -> None:
+    search = loop.search.state[0]
+    if aim(loop.task, loop.target, loop.reference, rows, loop.state[0].cold != 0, loop.disturbance.gain > 0):
+        search.losses = search.wait = 0
+    moved = follow(loop.task, loop.terminal, loop.target.state[0].degrees > 1)
+    loop.draft.state[0].doubt += moved
+    loop.search.challenger.state[0].doubt += moved
+
+
+@kernel
+def _plan(loop: Loop) -> int:
+    task, draft, state = loop.task, loop.draft, loop.state[0]
+    warm = not state.cold and start(task, draft, True)
+    if not warm and not _start_cold(task, draft, loop.search.challenger):
+        state.age = loop.control_horizon
+        return FAILED
+    if not warm:
+        loop.search.state[0].life = 0
+    outcome, _ = improve(task, draft, loop.iterations, _WARM_TOLERANCE if warm else COLD_TOLERANCE)
+    if outcome == FAILED:
+        state.age = loop.control_horizon
+        return FAILED
+    if loop.search.iterations:
+        challenge(task, loop.search, draft, loop.terminal.factor)
+    return SOFTENED if worst_excess(task.rows, task.rows.first_given, draft.table) > SOFT else outcome
+
+
+@kernel
+def _start_cold(task: Task, draft: Draft, spare: Draft) -> bool:
+    """Start from the target's inputs, or under the Riccati law about the target if that is better."""
+    model, state = task.model, draft.state[0]
+    copy(spare.table, draft.table)
+    clear(draft.active)
+    state.damping, best = 0.0, np.inf
+    for steered in (False, True, False):
+        copy(draft.table, task.target)
+        if steered:
+            refactor(task, draft)
+        if start(task, draft, steered) and (len(model.gains) or state.cost <= best):
+            if steered or len(model.gains) or best < np.inf:
+                state.doubt = state.doubt if model.linear else np.inf
+                return True
+            best = state.cost
+    copy(draft.table, spare.table)
+    return False
+
+
+@kernel
+def _report(loop: Loop) -> None:
+    """Write the result, with the inputs within their hard bounds, and each quaternion on the measured side."""
+    task, shape, table = loop.task, loop.task.model.shape, loop.draft.table
+    for k in range(len(loop.result)):
+        planned, result = table[(shape.past + 1 + k) * shape.width :], loop.result[k]
+        copy(result, planned[: shape.nx])
+        face(task.model.quaternions, result, loop.result[k - 1] if k else loop.measured)
+        for a in range(shape.nu):
+            before = loop.result[k - 1, shape.nx + a] if k else 0.0
+            value = planned[shape.ny + a] if np.isfinite(planned[shape.ny + a]) else loop.rest[a]
+            result[shape.nx + a] = admitted(task.rows, a, k, value, before)

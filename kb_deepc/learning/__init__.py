@@ -1,0 +1,1 @@
+"""From a dataset to a predictor: what is found in the data, the fits, and the choice among them."""

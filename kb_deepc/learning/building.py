@@ -1,0 +1,59 @@
+"""From a dataset to a controller."""
+
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from tqdm import tqdm
+
+from kb_deepc.control.carried import Carried
+from kb_deepc.control.controller import Controller
+from kb_deepc.control.loop import perform
+from kb_deepc.data.dataset import Dataset
+from kb_deepc.errors import DataError, brief
+from kb_deepc.jit import needs_caching
+from kb_deepc.learning.selection import select
+from kb_deepc.settings import Settings
+
+_TYPICAL_TICKS = 25
+
+
+def make_controller(data: Dataset, **settings: object) -> Controller:
+    """Learn a controller from `data`. The keywords are the fields of `kb_deepc.settings.Settings`.
+
+    Raises SettingError for a bad setting, and DataError if the data is too short or not exciting.
+    """
+    if not isinstance(data, Dataset):
+        raise DataError(f"data must be a Dataset, not {brief(data)}. Use Dataset([(x, u)], dt) or Dataset.load(path).")
+    parsed = Settings.parse(settings)
+    with progress("Learning") as tick:
+        chosen = select(data, parsed, tick)
+        return Controller(chosen.learnt, Carried(data, parsed), chosen.settings)
+
+
+@contextmanager
+def progress(title: str, ticks: int = _TYPICAL_TICKS) -> Iterator[Callable[[], object]]:
+    """Yield the function that moves a bar on, by about 1 / `ticks`. It shows on a terminal only, after a second.
+
+    How much there is to do depends on what is found, so the bar slows down towards its end.
+    """
+    with tqdm(total=1.0, desc=title, disable=None, delay=1.0, leave=False, bar_format="{l_bar}{bar}| {elapsed}") as bar:
+        yield lambda: bar.update(min(1 / ticks, (1 - bar.n) / 8))
+
+
+def warm_up() -> None:
+    """Compile the solver, or load it from the disk cache, ahead of the first controller."""
+    u = np.random.default_rng(0).normal(size=40)
+    data = Dataset([(np.cumsum(np.r_[0, u]), u)], dt=1.0)
+    for method in ("kl-deepc", "kb-chained"):
+        make_controller(data, method=method, horizon=2, past=0, lifting=[])
+
+
+def load_solver() -> None:
+    """Load the compiled solver. If it is not cached, a child compiles it, as the compiler keeps its memory."""
+    if needs_caching(perform):
+        command = [sys.executable, "-c", "from kb_deepc.learning.building import warm_up; warm_up()"]
+        subprocess.run(command, capture_output=True, check=False)  # if it fails, this process compiles
+    warm_up()

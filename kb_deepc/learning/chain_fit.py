@@ -1,0 +1,85 @@
+"""Fitting a chained predictor whose terms are given."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kb_deepc.data.dataset import Dataset
+from kb_deepc.errors import DataError, SettingError
+from kb_deepc.learning.samples import Samples, Structure
+from kb_deepc.learning.sparse_fit import Moments
+from kb_deepc.learning.validation import Score, excerpt, folds, score
+from kb_deepc.prediction.algebra import combine
+from kb_deepc.prediction.chained import ChainedPredictor
+from kb_deepc.prediction.expressions import Tree
+from kb_deepc.prediction.limits import Limits
+from kb_deepc.prediction.windows import Windows
+
+LINEAR_PRICE, TERM_PRICE = 1.0, 3.0  # times log(samples): the deviance that a term must save to stay
+MOST_FITTED = 50_000  # samples, from all over the data
+_UNTOLD = 0.3  # the share of a change that its pace may leave unexplained
+
+
+@dataclass(frozen=True)
+class ChainFitter:
+    """Fits to `data`, which has no jumps of turn or sign, and whose inputs are as they act."""
+
+    data: Dataset
+    structure: Structure
+    horizon: int
+    ridge: float
+
+    def fit(self, lifting: Sequence[Tree], past: int) -> ChainedPredictor:
+        """Fit the linear terms and the `lifting`, and prune each output. Raises DataError and SettingError."""
+        linear, data = self.structure.linear_terms(past), self.data
+        terms = list(dict.fromkeys([*linear, *lifting]))
+        moments = self._moments(data, terms, past)
+        if moments.samples <= len(terms):
+            raise DataError(
+                f"Too little data: {moments.samples} steps for {len(terms)} terms. Record at least "
+                f"{2 * len(terms) - moments.samples} more samples, or use a shorter past or a smaller lifting."
+            )
+        support = moments.prune(np.where(np.arange(len(terms)) < len(linear), LINEAR_PRICE, TERM_PRICE), self.ridge)
+        weights, center = moments.solve(support, self.ridge)[0], data.states.mean(axis=0)
+        return ChainedPredictor(self.structure.coordinates, terms, weights, Limits.none(data.nu), past, center)
+
+    def refit(self, fitted: ChainedPredictor, part: Dataset) -> ChainedPredictor:
+        """Fit the same terms of each output to a `part` of the data."""
+        used = np.flatnonzero(np.abs(fitted.weights).sum(axis=1))
+        terms = [fitted.terms[index] for index in used]
+        weights = self._moments(part, terms, fitted.past).solve(fitted.weights[used] != 0, self.ridge)[0]
+        return ChainedPredictor(fitted.coordinates, terms, weights, fitted.limits, fitted.past, fitted.center)
+
+    def held_out(self, fitted: ChainedPredictor, history: int) -> Score:
+        """Score a fit's terms on folds of the data, whose windows have room for `history` earlier samples."""
+        windows = Windows(self.data, self.horizon, history, fitted.coordinates.planar)
+        if not len(windows):
+            raise DataError(
+                f"No episode has the {windows.length} steps of horizon and past. Record for longer, or shorten them."
+            )
+        dealt = folds(windows, excerpt(windows), denoise=False)
+        return score(dealt, [[self.refit(fitted, fold.train.data)] for fold in dealt], [self.ridge])
+
+    def lifting_of(self, fitted: ChainedPredictor) -> list[Tree]:
+        """Return the terms that a fit uses, but for the linear ones."""
+        linear = self.structure.linear_terms(fitted.past)
+        return [
+            term for term, row in zip(fitted.terms, fitted.weights, strict=True) if row.any() and term not in linear
+        ]
+
+    def paces(self) -> list[Tree]:
+        """Fit each coordinate's change to the levels alone, and keep the fits that explain nearly all of it."""
+        terms = replace(self.structure, delay=1).linear_terms(0)
+        moments = self._moments(self.data, terms, 0)
+        weights, left = moments.solve(moments.prune(np.full(len(terms), TERM_PRICE)))
+        return [combine(column, terms) for column in (weights * (left < _UNTOLD * moments.squares)).T]
+
+    def _moments(self, data: Dataset, terms: Sequence[Tree], past: int) -> Moments:
+        samples = Samples(data, self.structure.coordinates, past, MOST_FITTED)
+        values = samples.values(terms)
+        if not (np.abs(values) < 1e100).all():
+            raise SettingError(
+                "A lifting term is not finite at some recorded state. Use terms defined on all the data."
+            )
+        return Moments.of(values, samples.changes)

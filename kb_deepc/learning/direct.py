@@ -1,0 +1,119 @@
+"""Learning a direct predictor: the denoising, the lifting and the ridge."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from kb_deepc.arrays import Array
+from kb_deepc.data.dataset import Dataset
+from kb_deepc.errors import DataError, brief
+from kb_deepc.learning.candidates import Candidate, choose, options
+from kb_deepc.learning.denoising import Denoiser
+from kb_deepc.learning.finalist import Finalist, summary
+from kb_deepc.learning.relations import state_indices
+from kb_deepc.learning.validation import Fold, cross_validate, excerpt, folds
+from kb_deepc.plants import get_plant
+from kb_deepc.prediction.excitation import rank_test
+from kb_deepc.prediction.expressions import Tree
+from kb_deepc.prediction.hankel import Hankel
+from kb_deepc.prediction.linearised import LinearisedPredictor
+from kb_deepc.prediction.paper import PaperPredictor
+from kb_deepc.prediction.predictor import DirectPredictor
+from kb_deepc.prediction.program import Program, assemble
+from kb_deepc.prediction.windows import Windows
+from kb_deepc.settings import Settings
+
+RIDGES = (1e-12, 1e-8, 1e-5, 1e-3, 3e-2, 1.0, 30.0)
+
+
+def direct_windows(data: Dataset, settings: Settings) -> Windows:
+    """Return the columns of the Hankel matrices. Each angle is centred on its mean direction in the data."""
+    planar = settings.frame == "planar"
+    angles = [i for i in state_indices(settings.angles, data.state_names, "angles") if i >= 3 * planar]
+    centers = {i: float(np.angle(np.exp(1j * data.states[:, i]).mean())) for i in angles}
+    return Windows(data, settings.steps, settings.lags, planar, centers)
+
+
+def learn_direct(
+    data: Dataset,
+    settings: Settings,
+    carried: Sequence[tuple[str, Tree]],
+    grown: tuple[str, ...],
+    tick: Callable[[], object],
+) -> Finalist:
+    """Raises SettingError and DataError. `past` and `angles` must be settled. `grown` is one more lifting to try."""
+    if settings.lags and settings.denoise == "auto":  # past samples filter the noise themselves
+        settings = dataclasses.replace(settings, denoise=False)
+    windows = direct_windows(data, settings)
+    tried = list(options(windows, settings, () if windows.planar else carried, grown))
+    notes = check_excitation(tried[0].regression.hankel, settings)
+    pieces = excerpt(windows)
+    ridges = RIDGES if settings.ridge == "auto" else (settings.ridge,)
+    denoiser = Denoiser(pieces, windows.planar) if settings.denoise else None
+    denoise = bool(denoiser and denoiser.noise.any())
+    dealt, scores = folds(windows, pieces, denoise), []
+    for option in tried:
+        scores.append(cross_validate(option.regression, dealt, ridges))
+        tick()
+    best = choose(tried, scores)
+    if denoise and settings.denoise == "auto":
+        plain = folds(windows, pieces, False)
+        smoothed = [Fold(fold.train, fold.recorded, fold.recorded) for fold in dealt]
+        errors = [cross_validate(tried[best].regression, these, ridges).error for these in (smoothed, plain)]
+        if errors[0] > 1.05 * errors[1]:  # what looked like noise was something else
+            return learn_direct(data, dataclasses.replace(settings, denoise=False), carried, grown, tick)
+    option, score = tried[best], scores[best]
+    if not np.isfinite(score.error):
+        raise DataError("The predictor overflows on held-out data. Use a smaller lifting or a larger ridge.")
+    fitted = windows.like(denoiser(data)) if denoiser and denoise else windows
+    hankel = option.regression.hankel
+    predictor = DirectPredictor(hankel, option.regression.gains(option.regression.moments(fitted), score.ridge))
+    if option.method == "l-mpc":
+        predictor = LinearisedPredictor(hankel, get_plant(settings.plant))
+    functions = assemble([tree for _, tree in carried])
+    evaluated = _unpredictable(predictor, fitted, functions)
+    notes += [
+        f"The predictor cannot carry {brief(label)} as a lifted coordinate, so it is evaluated on the predicted states."
+        for (label, _), poor in zip(carried, evaluated, strict=True)
+        if poor
+    ]
+    learnt = dataclasses.replace(summary(predictor, windows, functions, score, notes), evaluated=evaluated)
+    if settings.formulation == "paper" and option.method.endswith("deepc"):
+        learnt = dataclasses.replace(learnt, paper=PaperPredictor(hankel, settings.lambda_g, settings.lambda_z))
+    if denoiser:
+        learnt = dataclasses.replace(learnt, noise=denoiser.noise, filter_gain=denoiser.gain)
+    chosen = {"method": option.method, "lifting": option.lifting, "ridge": score.ridge, "denoise": denoise}
+    unused = {"delay": 0, "limits": (), "relations": (), "free_states": (), "lookahead": settings.steps}
+    caution = {"caution": 0.0} if settings.caution == "auto" else {}
+    candidates = [
+        Candidate(o.method, o.lifting, s.ridge, s.error, o.step_time, False, windows.past, windows.horizon)
+        for o, s in zip(tried, scores, strict=True)
+    ]
+    return Finalist(Settings.parse(settings.plain() | chosen | unused | caution), learnt, candidates[best], candidates)
+
+
+def check_excitation(hankel: Hankel, settings: Settings) -> list[str]:
+    """The paper's form needs full rank. With a ridge it will do to have enough windows, and each input exciting."""
+    windows, test = hankel.windows, rank_test(hankel)
+    if test.exciting:
+        return []
+    if settings.formulation == "causal" and test.columns >= test.rows - test.structural:
+        data = windows.data
+        alone = (Dataset([(0 * x[:, 0], u[:, a]) for x, u in data.episodes], data.dt) for a in range(data.nu))
+        if all(
+            rank_test(Hankel(Windows(d, windows.length), (), bilinear=False, centered=True)).exciting for d in alone
+        ):
+            return [f"{test.summary()} Until then, predictions hold only for inputs like the recorded ones."]
+    raise DataError(test.summary())
+
+
+def _unpredictable(predictor: DirectPredictor, windows: Windows, functions: Program) -> Array:
+    """Return which functions' coordinates are predicted poorly, and worse than the function of the predicted state."""
+    if windows.planar or not len(functions.results):
+        return np.full(len(functions.results), True)
+    (x, u), past, nx = windows.thinned(500).arrays(), windows.past, windows.data.nx
+    outputs, true = predictor.outputs(x[:, : past + 1], u), functions(x[:, past:])
+    guesses = outputs[:, :, nx:], functions(outputs[:, :, :nx]), true[:, :1]
+    carried, evaluated, still = (np.nanmean(np.abs(guess - true[:, 1:]), axis=(0, 1)) for guess in guesses)
+    return carried > (np.maximum(0.15 * still, 1.2 * evaluated) if predictor.layout.factors > 1 else 0.03 * still)

@@ -1,0 +1,138 @@
+"""Choose whatever the settings leave open, from the data alone: by held-out error, and then by rehearsal."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+from kb_deepc.control.budget import check_size, seconds_allowed
+from kb_deepc.control.carried import Carried
+from kb_deepc.control.learnt import Learnt
+from kb_deepc.control.problem import Problem
+from kb_deepc.data.dataset import Dataset
+from kb_deepc.errors import DataError, KbDeepcError
+from kb_deepc.learning.candidates import Candidate
+from kb_deepc.learning.chain import Chain, learn_chain
+from kb_deepc.learning.direct import check_excitation, learn_direct
+from kb_deepc.learning.finalist import Finalist, chain_finalists, delay_finding
+from kb_deepc.learning.rehearsal import relative_costs
+from kb_deepc.learning.settling import may_be_chained, settled
+from kb_deepc.prediction.hankel import Hankel
+from kb_deepc.prediction.windows import Windows
+from kb_deepc.settings import Settings
+from kb_deepc.threads import one_thread
+
+_MOST_DIRECT_PAST = 5  # beyond the delay. The Hankel matrices grow by a whole lifting with each
+_LEAST_ORDER = 4  # of excitation, for a chain. One sine has 2
+_AMPLE = 4  # windows for each row
+_CLEARLY = 0.8  # the share of held-out error by which the less usual predictor must win
+_CLOSE = 0.02  # of holding still's error: a difference that decides nothing
+_REHEARSED_BETTER = 0.93  # the share of the rehearsal's cost by which a later finalist must win
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The `settings` that pin the choice, what was learnt with them, and all that was tried."""
+
+    settings: Settings
+    learnt: Learnt
+    candidates: list[Candidate]
+
+
+@one_thread
+def select(data: Dataset, settings: Settings, tick: Callable[[], object] = lambda: None) -> Selection:
+    """Raises SettingError for settings that do not fit together, and DataError for data that is not exciting.
+
+    `tick` is called now and then as the work goes on.
+    """
+    carried = Carried(data, settings)
+    Problem(settings, data.nx, data.nu, carried)  # refuses bad weights and bounds before the slow part
+    settings = settled(data, settings)
+    span = 1 if settings.method == "kb-chained" else settings.steps
+    check_size(settings.lags, settings.steps, span, data.nx + len(carried.functions), data.nu)
+    chain, chained = None, []
+    if settings.method == "kb-chained":
+        notes = _check_linear_excitation(data, settings)
+        chain = learn_chain(data, settings, tick)
+        chained = chain_finalists(chain, carried, notes)
+    elif may_be_chained(settings) or settings.past == "auto":
+        with suppress(DataError):  # a direct predictor then says what is lacking
+            notes = _check_linear_excitation(data, settings)
+            chain = learn_chain(data, settings if may_be_chained(settings) else _for_past(settings), tick)
+            chained = chain_finalists(chain, carried, notes) if may_be_chained(settings) else []
+    direct = (
+        [] if settings.method == "kb-chained" else list(_direct(data, settings, carried, chain, bool(chained), tick))
+    )
+    finalists = _shortlist(direct, chained, seconds_allowed(settings, data.dt))
+    costs: list[float | None] = [None]
+    if chain and len(finalists) > 1:
+        costs = list(relative_costs(chain, finalists, carried, tick))
+    best = 0
+    for index, cost in enumerate(costs):
+        best = index if (cost or 1.0) < _REHEARSED_BETTER * (costs[best] or 1.0) else best
+    final = {
+        id(one.candidate): dataclasses.replace(one.candidate, chosen=index == best, rehearsed=cost)
+        for index, (one, cost) in enumerate(zip(finalists, costs, strict=True))
+    }
+    candidates = [final.get(id(candidate), candidate) for one in direct + chained for candidate in one.tried]
+    learnt = finalists[best].learnt
+    if chain and not learnt.findings:
+        learnt = dataclasses.replace(learnt, findings=[delay_finding(chain)])
+    return Selection(finalists[best].settings, learnt, candidates)
+
+
+def _check_linear_excitation(data: Dataset, settings: Settings) -> list[str]:
+    """A chain needs as many windows as a linear predictor, but inputs that are rich over a few steps only."""
+    planar = settings.frame == "planar"
+    whole, short = (
+        Hankel(Windows(data, steps, 0, planar), (), bilinear=False, centered=True)
+        for steps in (settings.horizon, min(settings.horizon, _LEAST_ORDER))
+    )
+    try:
+        return check_excitation(whole, settings)
+    except DataError:
+        if len(whole.windows) < _AMPLE * whole.rows:
+            raise
+        check_excitation(short, settings)
+    return ["The recorded inputs are smooth, so predictions hold only for inputs like them. Record with dither too."]
+
+
+def _for_past(settings: Settings) -> Settings:
+    """A chain tells lag from nonlinearity, which a longer past would help a direct predictor with as well."""
+    return Settings(horizon=settings.horizon, frame=settings.frame, angles=settings.angles, limits=(), free_states=())
+
+
+def _direct(
+    data: Dataset, settings: Settings, carried: Carried, chain: Chain | None, optional: bool, tick: Callable[[], object]
+) -> Iterator[Finalist]:
+    """Yield the best direct predictor for each past worth trying. If `optional`, a failure only leaves it out."""
+    pasts = [settings.lags]
+    if settings.past == "auto" and chain and chain.settings.lags:
+        delay = chain.fitter.structure.delay
+        pasts = [0] * (not delay or not optional) + [min(chain.settings.lags, delay + _MOST_DIRECT_PAST)]
+    grown = chain.state_terms() if chain and optional else ()
+    for index, past in enumerate(pasts):
+        with suppress(*[KbDeepcError] * (optional or index > 0)):
+            yield learn_direct(data, dataclasses.replace(settings, past=past), carried.functions, grown, tick)
+
+
+def _shortlist(direct: list[Finalist], chained: list[Finalist], budget: float) -> list[Finalist]:
+    """Return those that predict well enough to be rehearsed, the preferred one first.
+
+    A direct predictor is quicker, and is preferred where a chain has found nothing that it alone can use.
+    """
+    if len(direct) > 1 and _beats(direct[1], direct[0]):
+        direct = direct[1:]
+    direct = direct[:1]
+    if not direct or not chained or chained[0].candidate.step_time > max(budget, direct[0].candidate.step_time):
+        return direct or chained
+    found = chained[0].settings
+    if _beats(direct[0], chained[0]) and not (found.relations or found.limits or found.free_states):
+        return direct + chained
+    if found.relations or found.limits or found.free_states or found.frame == "planar" or _beats(chained[0], direct[0]):
+        return chained + direct * _beats(direct[0], chained[0])
+    return direct + chained
+
+
+def _beats(one: Finalist, other: Finalist) -> bool:
+    return one.candidate.error < min(_CLEARLY * other.candidate.error, other.candidate.error - _CLOSE)
