@@ -11,11 +11,12 @@ import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.jit import kernel
-from kb_deepc.prediction.table import add_scaled, copy, dot
+from kb_deepc.prediction.products import add_scaled, dot
+from kb_deepc.prediction.table import copy
 
 MOST_ACTIVE = 600
 _LEAST_GIVE = 1e-11  # of a normal's squared length
-SIZES = np.dtype([("count", np.int64)])
+SIZES = np.dtype((np.record, [("count", np.int64)]))
 
 
 class ActiveSet(NamedTuple):

@@ -14,7 +14,7 @@ from kb_deepc.prediction.model import Model
 from kb_deepc.prediction.program import INDEX
 
 MAX_CONSTRAINTS = 4000
-_BACK_OFF = 1e-5  # of the data's spread: what a soft row may give under its load, and still be met
+_BACK_OFF = 3e-7  # of the data's spread: what a soft row may give under its load, and still be met
 
 
 class Rows(NamedTuple):
@@ -63,6 +63,7 @@ def write_rows(problem: Problem, model: Model) -> Rows:
     rows = hard + servos + given
     sizes = np.array([np.linalg.norm(row.weights * model.spread[row.places % shape.width]) or 1.0 for row in rows])
     index = {(row.kind, row.step): i for i, row in enumerate(rows)}
+    index |= {(("rate", a, sign), 0): index[("bound", a, sign), 0] for a in range(shape.nu) for sign in (-1.0, 1.0)}
     last_rows = np.array([row.places.max(initial=0) // shape.width for row in rows])
     return Rows(
         starts=np.cumsum([0, *(len(row.places) for row in rows)]).astype(INDEX),

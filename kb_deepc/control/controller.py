@@ -24,7 +24,6 @@ from kb_deepc.control.search import Search
 from kb_deepc.control.target import Target
 from kb_deepc.data.series import count_of
 from kb_deepc.errors import DataError, SettingError
-from kb_deepc.jit import by_reference
 from kb_deepc.settings import Settings
 from kb_deepc.threads import one_thread
 
@@ -32,6 +31,7 @@ TUNABLE = (
     *("q", "r", "q_terminal", "q_linear", "r_linear", "r_rate"),
     *("u_min", "u_max", "du_max", "x_min", "x_max", "constraint_b", "max_iterations"),
 )
+_FLOAT = np.dtype(float)
 _MOST_WARM_UP = 200  # steps, in which the terminal cost may settle before the first command
 
 
@@ -82,7 +82,7 @@ class Controller:
         self.reset()
 
     def _connect(self) -> None:
-        self._perform: Callable[[int, bool], int] = partial(loop.perform, by_reference(self._loop), loop.STEP)
+        self._perform: Callable[[int, bool], int] = partial(loop.connect(self._loop), loop.STEP)
         if needs_general_step(self.settings):
             self._perform = GeneralStep(self._loop, self._learnt, self.settings)
 
@@ -132,25 +132,25 @@ class Controller:
         Raises DataError for a wrong shape or a value that is not finite, and changes nothing then.
         """
         started = perf_counter()
-        held, nx, rows = self._loop, self._nx, 1
+        held, nx, rows = self._loop, self._nx, 0
         held.measured[:] = x if _is_plain(x, nx, 1) else _vector(x, "The state", nx)
         if reference is None:
-            held.reference[0] = 0.0
+            pass
         elif _is_plain(reference, nx, 1):
-            held.reference[0] = reference
+            held.reference[0], rows = reference, 1
         else:
             ahead = _rows(reference, nx)[: self.preview]
             rows = len(ahead)
             held.reference[:rows] = ahead
         if applied is not None:
-            held.applied[:] = _vector(applied, "applied", self._nu)
+            held.applied[:] = applied if _is_plain(applied, self._nu, 1) else _vector(applied, "applied", self._nu)
         elif self._rested:
             steady = self._learnt.steady_input(held.measured)
             held.steady[:] = steady if ((self.u_min <= steady) & (steady <= self.u_max)).all() else held.rest
         status = self._perform(rows, applied is not None)
         if status == loop.REFUSED:
-            real_array(x, "The state")
-            real_array(reference, "The reference")
+            for value, what in ((x, "The state"), (applied, "applied"), (reference, "The reference")):
+                real_array(0 if value is None else value, what)
         self._rested, future = False, held.result.copy()
         return Plan(future[0, nx:], loop.STATUSES[status], future[:, nx:], future[:, :nx], perf_counter() - started)
 
@@ -212,7 +212,7 @@ def _set_up(problem: Problem, learnt: Learnt, settings: Settings) -> loop.Loop:
         task=task,
         draft=Draft.empty(task),
         search=Search.of(task, budget.restarts),
-        target=Target.of(model, problem.weighted_states, learnt.covariance),
+        target=Target.of(model, problem.weighted_states, learnt.covariance, settings.horizon),
         terminal=terminal.Terminal.of(task, budget.terminal),
         state_filter=StateFilter.of(learnt),
         disturbance=Disturbance.of(model, settings.horizon, settings.offset_free),
@@ -237,7 +237,7 @@ def _memory(held: loop.Loop) -> list[Array]:
 
 def _is_plain(value: object, size: int, dimensions: int) -> bool:
     """Whether `value` needs no conversion. The compiled loop tests that it is finite, and far more quickly."""
-    return type(value) is np.ndarray and value.dtype == float and value.ndim == dimensions and value.shape[-1] == size
+    return type(value) is np.ndarray and value.dtype is _FLOAT and value.ndim == dimensions and value.shape[-1] == size
 
 
 def _vector(value: ArrayLike, what: str, size: int) -> Array:

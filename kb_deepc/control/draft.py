@@ -16,7 +16,7 @@ from kb_deepc.prediction.program import wrapped
 from kb_deepc.prediction.table import copy
 
 # `doubt` is how far the factors are known to be off, as a share. `shifted` says that `active` is of the step before.
-STATE = np.dtype([("cost", float), ("doubt", float), ("damping", float), ("shifted", np.int64)])
+STATE = np.dtype((np.record, [("cost", float), ("doubt", float), ("damping", float), ("shifted", np.int64)]))
 
 
 class Task(NamedTuple):

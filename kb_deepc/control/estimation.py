@@ -11,7 +11,7 @@ from kb_deepc.prediction.model import Model, Scratch, miss
 from kb_deepc.prediction.table import copy
 
 _SURPRISE = 5.0  # deviations, from which a miss is a glitch and not noise
-COUNT = np.dtype([("samples", np.int64)])
+COUNT = np.dtype((np.record, [("samples", np.int64)]))
 
 
 class StateFilter(NamedTuple):

@@ -16,7 +16,6 @@ from kb_deepc.control.learnt import Learnt
 from kb_deepc.control.qp import solve_daqp, solve_osqp
 from kb_deepc.control.solver import FAILED
 from kb_deepc.control.sqp import solve_sqp
-from kb_deepc.jit import by_reference
 from kb_deepc.prediction.linearised import LinearisedPredictor
 from kb_deepc.settings import Settings
 from kb_deepc.threads import one_thread
@@ -32,8 +31,8 @@ class GeneralStep:
 
     def __init__(self, held: loop.Loop, learnt: Learnt, settings: Settings) -> None:
         self._loop, self._learnt, self._settings = held, learnt, settings
-        self._perform = partial(loop.perform, by_reference(held))
-        self._dense = DenseTask(held.task, held.draft, lambda part: self._perform(part, 0, False))
+        self._perform = loop.connect(held)
+        self._dense = DenseTask(held.task, held.draft, lambda part: self._perform(part, 1, False))
         self._solver = _solver(settings)
         self._paper: PaperProgram | None = None  # the last one solved, for its z
 
@@ -45,7 +44,7 @@ class GeneralStep:
         if status == loop.REFUSED:
             return status
         if status != loop.HELD:
-            self._aim(rows)
+            self._aim(max(rows, 1))
             before = self._loop.draft.table.copy()
             status = self._solve()
             if status == FAILED:

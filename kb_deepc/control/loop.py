@@ -1,5 +1,6 @@
 """One step of the controller, compiled: observe, aim, plan and report."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,23 +11,23 @@ from kb_deepc.control.constraints import admitted, open_after, worst_excess
 from kb_deepc.control.draft import Draft, Task, shift
 from kb_deepc.control.estimation import Disturbance, StateFilter, filter_state, follow_disturbance
 from kb_deepc.control.search import Search, challenge
-from kb_deepc.control.solver import CONVERGED, FAILED, differentiate_all, improve, refactor, start
+from kb_deepc.control.solver import CONVERGED, FAILED, Tolerance, differentiate_all, improve, refactor, start
 from kb_deepc.control.target import Target, aim, face
 from kb_deepc.control.terminal import Terminal, follow
-from kb_deepc.jit import compiled, inlined, kernel
+from kb_deepc.jit import bound, compiled, inlined, kernel
 from kb_deepc.prediction.limits import limit_row
 from kb_deepc.prediction.model import measure, predict
 from kb_deepc.prediction.program import evaluate, wrapped
-from kb_deepc.prediction.table import copy
+from kb_deepc.prediction.table import copy, fill
 
 STATUSES = ("optimal", "iteration_limit", "failed", "softened", "held", "refused")
 SOFTENED, HELD, REFUSED = range(3, 6)
 STEP, OBSERVE, AIM, ROLL, LINEARISE, REPORT = range(6)  # the whole step, or a part of it for another solver
 SOFT = 1e-3  # of the spread: the excess from which a constraint counts as broken
-# How near the optimum the inputs must be, in units of their spread. Later steps go on from a warm start.
-COLD_TOLERANCE, _WARM_TOLERANCE = 1e-4, 1e-3
+_COLD = Tolerance(move=1e-4, share=1e-10, excess=1e-6)
+_WARM = Tolerance(move=1e-3, share=1e-5, excess=2e-4)  # looser, since the next steps go on from this one
 # `age` is the steps since the last solve, or -1 before the first. `cold` says that the last plan is of no use.
-STATE = np.dtype([("age", np.int64), ("cold", np.int64)])
+STATE = np.dtype((np.record, [("age", np.int64), ("cold", np.int64)]))
 
 
 class Loop(NamedTuple):
@@ -55,12 +56,23 @@ class Loop(NamedTuple):
     iterations: int
 
 
+def connect(loop: Loop) -> Callable[[int, int, bool], int]:
+    """Return `perform` for this loop."""
+    return bound(perform, loop, STEP, 0, False)
+
+
 @compiled
 def perform(loop: Loop, part: int, rows: int, told: bool) -> int:
-    """Run a `part` of the step, for `rows` of the reference. `told` says that `applied` is set. Returns a status."""
+    """Run a `part` of the step, and return its status.
+
+    The reference has `rows` rows, or is zero if it has none. `told` says that `applied` is set.
+    """
     status = CONVERGED
+    if rows == 0:
+        fill(loop.reference[0], 0.0)
+        rows = 1
     if part in (STEP, OBSERVE):
-        if not _is_finite(loop, rows):
+        if not _is_finite(loop, rows, told):
             return REFUSED
         status = _observe(loop, told)
     if part == AIM or (part == STEP and status != HELD):
@@ -86,8 +98,10 @@ def _roll(task: Task, table: Array) -> None:
 
 
 @inlined
-def _is_finite(loop: Loop, rows: int) -> bool:
+def _is_finite(loop: Loop, rows: int, told: bool) -> bool:
     finite = True
+    for a in range(len(loop.applied) if told else 0):
+        finite = finite and np.isfinite(loop.applied[a])
     for j in range(len(loop.measured)):
         finite = finite and np.isfinite(loop.measured[j])
         for k in range(rows):
@@ -185,7 +199,7 @@ def _plan(loop: Loop) -> int:
         return FAILED
     if not warm:
         loop.search.state[0].life = 0
-    outcome, _ = improve(task, draft, loop.iterations, _WARM_TOLERANCE if warm else COLD_TOLERANCE)
+    outcome, _ = improve(task, draft, loop.iterations, _WARM if warm else _COLD)
     if outcome == FAILED:
         state.age = loop.control_horizon
         return FAILED

@@ -13,8 +13,9 @@ from kb_deepc.control.objective import Objective
 from kb_deepc.control.triangular import eliminate, solve, solve_transposed
 from kb_deepc.jit import inlined, kernel
 from kb_deepc.prediction.model import Model
+from kb_deepc.prediction.products import add_four, add_part, dot_part
 from kb_deepc.prediction.program import evaluate
-from kb_deepc.prediction.table import add_scaled, copy, dot, fill
+from kb_deepc.prediction.table import copy, fill
 
 _LEAST_STIFFNESS = 1e-13  # of the cost's scale, on each input: with r = 0, one that acts too late is still decided
 
@@ -120,7 +121,7 @@ def _weigh(sweep: Sweep, slope: Array, left: int, right: int, weight: float, col
     count = len(sweep.hessian)
     if right >= count:
         if left >= count:
-            add_scaled(sweep.weighted[left - count, :columns], weight / 2, slope[right - count])
+            add_part(sweep.weighted[left - count], weight / 2, slope[right - count], 0, columns)
     elif left >= count:
         sweep.weighted[left - count, right] += weight
     else:
@@ -134,7 +135,7 @@ def _weigh_cost_to_go(sweep: Sweep, slope: Array, columns: int) -> None:
         if i < sweep.fresh:
             row = sweep.weighted[sources[i] - count]
             for j in range(sweep.fresh):
-                add_scaled(row[:columns], cost[i, j] / 2, slope[sources[j] - count])
+                add_part(row, cost[i, j] / 2, slope[sources[j] - count], 0, columns)
         else:
             row = sweep.hessian[sources[i]]
         for j in range(np.uint64(sweep.fresh), np.uint64(len(sources))):
@@ -163,8 +164,7 @@ def _add_products(total: Array, left: Array, right: Array, columns: int) -> None
         for i in range(columns):
             a, b, c, d = left[y, i], right[y, i], share * left[other, i], share * right[other, i]
             if a != 0 or b != 0 or c != 0 or d != 0:
-                for j in range(np.uint64(i), np.uint64(columns)):
-                    total[i, j] += a * right[y, j] + b * left[y, j] + c * right[other, j] + d * left[other, j]
+                add_four(total[i], (a, b, c, d), (right[y], left[y], right[other], left[other]), i, columns)
 
 
 @kernel
@@ -183,7 +183,7 @@ def pull(
             vector[i] = here[places[i]] if i < inputs else 0.0
         for y in range(len(sweep.output_places)):
             if here[sweep.output_places[y]] != 0:
-                add_scaled(vector[:columns], here[sweep.output_places[y]], slopes[segment, y])
+                add_part(vector, here[sweep.output_places[y]], slopes[segment, y], 0, columns)
         solve_transposed(factors[segment], vector, inputs, columns)
         copy(out[segment * inputs :], vector[:inputs])
         for i in range(inputs, columns):
@@ -202,4 +202,4 @@ def push(places: Array, stride: int, sweep: Sweep, slopes: Array, factors: Array
         for i in range(inputs):
             here[places[i]] = vector[i]
         for y in range(len(sweep.output_places)):
-            here[sweep.output_places[y]] = dot(vector[:columns], slopes[segment, y])
+            here[sweep.output_places[y]] = dot_part(vector, slopes[segment, y], 0, columns)

@@ -7,7 +7,7 @@ import numpy as np
 from kb_deepc.arrays import Array
 from kb_deepc.control.active_set import clear
 from kb_deepc.control.draft import Draft, Task
-from kb_deepc.control.solver import STOPPED, improve, penalty, start
+from kb_deepc.control.solver import STOPPED, Tolerance, improve, penalty, start
 from kb_deepc.jit import kernel
 from kb_deepc.prediction.table import copy, fill
 
@@ -20,8 +20,8 @@ _MARGIN = 0.02  # the share of the cost by which it must win. Less lets noise sw
 _NEAR = 1e-3  # of the cost's scale: a plan this cheap is left alone
 _EAGER = 12  # restarts after a surprise, before they begin to thin out
 _LONGEST_WAIT = 30  # steps
-_TOLERANCE = 1e-2
-STATE = np.dtype([("tried", np.int64), ("losses", np.int64), ("life", np.int64), ("wait", np.int64)])
+_TOLERANCE = Tolerance(move=1e-2, share=1e-3, excess=1e-3)
+STATE = np.dtype((np.record, [("tried", np.int64), ("losses", np.int64), ("life", np.int64), ("wait", np.int64)]))
 
 
 class Search(NamedTuple):

@@ -4,6 +4,8 @@ The gradient is always exact. The factors are the dear part, and only set the sp
 kept from step to step for as long as they serve.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from kb_deepc.arrays import Array
@@ -15,27 +17,36 @@ from kb_deepc.control.riccati import factorise, pull, push
 from kb_deepc.control.triangular import solve_transposed
 from kb_deepc.jit import inlined, kernel
 from kb_deepc.prediction.model import differentiate, input_gradient
-from kb_deepc.prediction.table import add_scaled, copy, dot, fill
+from kb_deepc.prediction.products import add_scaled, dot
+from kb_deepc.prediction.table import copy, fill
 
 CONVERGED, STOPPED, FAILED = range(3)
-GIVE = 1e-5  # a soft row's excess e, in units of the spread, costs e^2 / GIVE times the cost's scale
+GIVE = 1e-7  # a soft row's excess e, in units of the spread, costs e^2 / GIVE times the cost's scale
 _MOST_DOUBT = 0.2  # the share by which the factors may be off. More saves sweeps, and costs iterations
 _MOST_MOVE = 0.3  # how far a state may move, in units of its spread, before the factors follow
 _LEAST_CONTRACTION = 0.03  # no iteration is trusted to leave less than this share of the distance to go
 _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e3  # weights on the inputs' change, in units of the cost's scale
 _MOST_HALVINGS = 5
-_MOST_ENTRIES = 2  # rows that may enter the active set in one QP, for each input of the plan
-_IDLE = 0.1  # of the tolerance: a damped step that promises a smaller share of the cost is the last
+_MOST_ENTRIES = 3  # rows that may enter the active set in one QP, for each input of the plan
 _MET = 1e-9  # an excess that is rounding
-_NEGLIGIBLE = 1e-5  # a move whose gain is lost in the rounding of the cost
+_NEGLIGIBLE = 1e-7  # of the spread: a move that is not worth a roll-out
+_ROUNDING = 1e-12  # of the cost
+
+
+class Tolerance(NamedTuple):
+    """A plan has converged once its inputs are expected within `move` of the optimum, or its cost within a `share`.
+
+    It may then break a soft row by `excess` more than its last step foresaw. Lengths are in units of the spread.
+    """
+
+    move: float
+    share: float
+    excess: float
 
 
 @kernel
-def improve(task: Task, draft: Draft, iterations: int, tolerance: float) -> tuple[int, int]:
-    """Improve the draft, which was the last to be rolled out. Returns the outcome, and the iterations used.
-
-    It has converged when its inputs are expected within `tolerance` of the optimum, in units of their spread.
-    """
+def improve(task: Task, draft: Draft, iterations: int, tolerance: Tolerance) -> tuple[int, int]:
+    """Improve the draft, which was the last to be rolled out. Returns the outcome, and the iterations used."""
     state, rows, last_move = draft.state[0], task.rows, np.inf
     for iteration in range(iterations):
         afresh = _linearise(task, draft)
@@ -44,20 +55,27 @@ def improve(task: Task, draft: Draft, iterations: int, tolerance: float) -> tupl
         if not np.isfinite(move + state.cost + dot(task.step, task.step)):
             state.doubt = np.inf
             return FAILED, iteration + 1
+        if move < _NEGLIGIBLE:
+            return CONVERGED, iteration + 1
         merit = state.cost + penalty(task, draft.table, price)
         expected = state.cost + dot(task.step, task.step) - 2 * dot(task.step, task.free_step)
         expected += penalty(task, task.trial, price)
         excess = worst_excess(rows, rows.first_soft, task.trial)
-        length, found = _search(task, draft, merit, price, move)
-        surprise = abs(found - expected) / (abs(merit - expected) + 1e-13 * abs(merit) + 1e-300) if length == 1 else 1.0
+        length, found = _search(task, draft, merit, price)
+        surprise = (
+            abs(found - expected) / (abs(merit - expected) + _ROUNDING * abs(merit) + 1e-300) if length == 1 else 1.0
+        )
         damped = state.damping > 0
         if length == 0 and afresh and state.damping >= _MOST_DAMPING:
             return STOPPED, iteration + 1
-        if not task.model.linear and (afresh or length == 1):
+        if not task.model.linear and (afresh or length == 1) and merit - expected > tolerance.share * abs(merit):
             _damp(draft, length, (merit - found) / (merit - expected))
+        elif damped:  # too little is at stake to tell, and damping must not outlast its cause
+            _damp(draft, 1.0, 1.0)
         contraction = min(max(surprise, move / last_move, _LEAST_CONTRACTION), 1.0)
-        kept = worst_excess(rows, rows.first_soft, draft.table) < excess + tolerance / 10
-        near = merit - expected < _IDLE * tolerance * abs(merit) if damped else contraction * move < tolerance
+        kept = worst_excess(rows, rows.first_soft, draft.table) < excess + tolerance.excess
+        left = (merit - expected) * (1.0 if damped else contraction**2)
+        near = left < tolerance.share * abs(merit) or (contraction * move < tolerance.move and not damped)
         if (task.model.linear and length == 1) or (kept and near):
             return CONVERGED, iteration + 1
         state.doubt, last_move = max(state.doubt, contraction), move
@@ -229,13 +247,13 @@ def _largest_move(task: Task) -> float:
 
 
 @inlined
-def _search(task: Task, draft: Draft, merit: float, price: float, move: float) -> tuple[float, float]:
+def _search(task: Task, draft: Draft, merit: float, price: float) -> tuple[float, float]:
     """Take the longest step that lowers the merit. Returns its length, or 0, and the merit that it found."""
     length = 1.0
     for _ in range(_MOST_HALVINGS):
         cost = roll_out(task, draft, length, True)
         found = cost + penalty(task, task.trial, price)
-        if found <= merit or (move < _NEGLIGIBLE and np.isfinite(found)):
+        if found <= merit + _ROUNDING * abs(merit):
             copy(draft.table, task.trial)
             draft.state[0].cost = cost
             return length, found

@@ -12,10 +12,11 @@ from scipy.interpolate import BSpline
 from kb_deepc.arrays import Array
 from kb_deepc.control.draft import Task
 from kb_deepc.control.triangular import eliminate, solve, solve_transposed
-from kb_deepc.jit import kernel
-from kb_deepc.prediction.model import Model, measure, miss
+from kb_deepc.jit import inlined, kernel
+from kb_deepc.prediction.model import Model, is_uniform, measure, miss
+from kb_deepc.prediction.products import add_scaled, dot
 from kb_deepc.prediction.program import wrapped
-from kb_deepc.prediction.table import Shape, add_scaled, copy, dot, fill
+from kb_deepc.prediction.table import Shape, copy, fill
 
 _DEGREE = 2
 _FIRST_KNOT = 12  # steps. Each further knot lies twice as far ahead, where the feed-forward matters less
@@ -23,10 +24,12 @@ _PRIOR = 0.1  # the pull of each coefficient towards zero, in units of the predi
 _INDEPENDENT = 1e-3  # the share of each step's error that is taken to be its own
 _LEAST_ERROR = 1e-4  # of the spread
 _NUDGE = 1e-4
-_MOST_ITERATIONS = 12
+_MOST_ITERATIONS, _MOST_CHORDS = 16, 4  # of a fresh fit: to a setpoint, and to a moving reference
+_RENEWED = 4  # derivatives in one step
+_FITTED = 1e-3  # spreads: a step so short is the last
 _LONGEST_STEP = 1.0  # spreads, in one iteration: longer ones leap between the solutions of an arm's kinematics
 _FAR = 0.25  # spreads. A reference that moves farther at once is fitted afresh, and else by one chord step
-STATE = np.dtype([(name, np.int64) for name in ("rows", "degrees", "settled")])
+STATE = np.dtype((np.record, [(name, np.int64) for name in ("rows", "degrees", "refreshed", "settled")]))
 
 
 class Target(NamedTuple):
@@ -35,10 +38,13 @@ class Target(NamedTuple):
     `reference` is the one aimed at, which has `rows` rows, and `degrees` of the basis are in use. `given` marks the
     outputs that it sets, and `origin` is the row that the rest are fitted about. Misses are weighted by `scale` for
     each output, and by `whiten` along a segment. `slope` holds their derivatives in the coefficients, as they were
-    for the table `fitted`. At a setpoint the target may follow the predictor's own drift by up to `leeway`.
+    when its first row was `fitted`. At a setpoint the target may follow the predictor's own drift by up to `leeway`.
+
+    A reference of `horizon` rows whose end moves on from step to step is a window on a longer one, and goes on.
     """
 
     state: Array
+    horizon: int
     reference: Array
     wanted: Array
     origin: Array
@@ -58,7 +64,7 @@ class Target(NamedTuple):
     step: Array
 
     @classmethod
-    def of(cls, model: Model, weighted_states: Array, covariance: Array) -> "Target":
+    def of(cls, model: Model, weighted_states: Array, covariance: Array, horizon: int) -> "Target":
         """Return one for `model`, whose held-out errors have this `covariance`, as in `Learnt`."""
         shape = model.shape
         spread, read = model.spread[: shape.nx], np.isin(np.arange(shape.width), model.places % shape.width)
@@ -77,6 +83,7 @@ class Target(NamedTuple):
         size, misses = basis.shape[1] * len(columns), shape.steps * shape.ny
         return cls(
             state=np.zeros(1, STATE),
+            horizon=horizon,
             reference=np.zeros((shape.steps, shape.nx)),
             wanted=np.zeros(shape.size),
             origin=model.center.copy(),
@@ -87,7 +94,7 @@ class Target(NamedTuple):
             scale=np.r_[scale * (states | ~model.free[: shape.nx]), np.zeros(shape.ny - shape.nx)],
             whiten=np.ascontiguousarray(np.tril(whiten)),
             leeway=np.ascontiguousarray(leeway),
-            fitted=np.zeros(shape.size),
+            fitted=np.zeros(shape.width),
             slope=np.zeros((size, misses)),
             normal=np.zeros((size, size)),
             factor=np.zeros((size, size)),
@@ -128,8 +135,12 @@ def aim(task: Task, target: Target, reference: Array, rows: int, afresh: bool, d
     refit = jumped or degrees != state.degrees
     fill(target.coefficients[0 if jumped else degrees * len(target.columns) :], 0.0)
     state.rows, state.degrees = rows, degrees
-    _fit(task, target, refit)
-    if not moving and len(model.gains):
+    if refit:
+        _refit(task, target)
+    else:
+        _follow(task, target)
+    _lay_target(task, target, len(target.basis))
+    if not moving and not disturbed and len(model.gains):
         _follow_drift(task, target)
     return jumped
 
@@ -140,9 +151,11 @@ def _lay_reference(task: Task, target: Target, reference: Array, rows: int, movi
     model, shape, wanted, row = task.model, task.model.shape, target.wanted, task.trial
     width, first = shape.width, (shape.past + 1) * shape.width
     present = task.history[first - width :]
-    continued = moving and not afresh and target.state[0].rows > 1
+    continued, slides = moving and not afresh and target.state[0].rows > 1, False
     for j in range(shape.nx):
         continued = continued and abs(reference[0, j] - target.reference[1, j]) < 1e-9 * model.spread[j]
+        slides = slides or reference[rows - 1, j] != target.reference[rows - 1, j]
+    goes_on = slides and moving and not afresh and rows == target.state[0].rows == target.horizon
     for k in range(rows):
         copy(target.reference[k], reference[k])
     before = present if afresh else wanted[first:]
@@ -157,6 +170,8 @@ def _lay_reference(task: Task, target: Target, reference: Array, rows: int, movi
         here = wanted[first + k * width :]
         if 0 < k < rows:
             _enter_row(task, reference[k], wanted[first + (k - 1) * width :], row)
+        elif k > 0 and goes_on:
+            _extrapolate(model, wanted[first + (k - 2) * width :], row)
         for j in range(width):
             here[j] = row[j] if j < shape.ny and target.given[j] else target.origin[j]
     for k in range(0 if continued else shape.past + 1):
@@ -164,6 +179,18 @@ def _lay_reference(task: Task, target: Target, reference: Array, rows: int, movi
             pace = wanted[first + width + j] - wanted[first + j] if moving else 0.0
             wanted[k * width + j] = wanted[first + j] - pace * (shape.past + 1 - k)
     return jumped
+
+
+@inlined
+def _extrapolate(model: Model, last_two: Array, row: Array) -> None:
+    """Write the row that follows two others at the same pace. A pose goes on along its arc."""
+    width = model.shape.width
+    for j in range(model.shape.ny):
+        row[j] = last_two[width + j] - last_two[j]
+    if model.planar:
+        cos, sin = np.cos(row[2]), np.sin(row[2])
+        row[0], row[1] = cos * row[0] - sin * row[1], sin * row[0] + cos * row[1]
+    add_scaled(row[: model.shape.ny], 1.0, last_two[width:])
 
 
 @kernel
@@ -188,39 +215,60 @@ def face(quaternions: Array, row: Array, other: Array) -> None:
 
 
 @kernel
-def _fit(task: Task, target: Target, refit: bool) -> None:
-    """Gauss-Newton on the coefficients: to the end if `refit`, else one step with the derivatives of earlier ones."""
-    state = target.state[0]
+def _refit(task: Task, target: Target) -> None:
+    """Gauss-Newton on the coefficients. A moving reference, whose derivatives are dear, takes them once."""
+    state, misfit = target.state[0], _misfit(task, target, target.residual)
     size = state.degrees * len(target.columns)
     coefficients, step = target.coefficients[:size], target.step[:size]
-    misfit = _misfit(task, target, target.residual)
-    for _ in range(_MOST_ITERATIONS if refit else 1):
-        if refit or _has_moved(task, target):
-            _differentiate(task, target)
-        misses, longest = target.residual[: _miss_count(task, target)], 0.0
-        for i in range(size):
-            step[i] = dot(misses, target.slope[i]) + _PRIOR**2 * coefficients[i]
-        solve_transposed(target.factor, step, size, size)
-        solve(target.factor, step, size, size)
-        for i in range(size):
-            longest = max(longest, abs(step[i]))
-        if not np.isfinite(misfit + dot(step, step)):
-            state.settled, state.degrees = 1, 0 if np.isfinite(misfit) else state.degrees
-            fill(coefficients, 0.0)
-            break
-        length, state.settled = min(1.0, _LONGEST_STEP / longest) if refit else 1.0, refit or longest < 1e-5
+    for iteration in range(_MOST_ITERATIONS if state.degrees == 1 else _MOST_CHORDS):
+        if iteration == 0 or state.degrees == 1:
+            state.refreshed = 0
+            _refresh(task, target, size)
+        longest = _solve_step(task, target)
+        length = min(1.0, _LONGEST_STEP / longest)
         add_scaled(coefficients, -length, step)
-        if not refit or longest < 1e-3:
+        if longest < _FITTED:
             break
         found = _misfit(task, target, target.residual)
-        while not found < misfit and length * longest > 1e-3:
+        while not found < misfit and length * longest > _FITTED:
             length /= 2
             add_scaled(coefficients, length, step)
             found = _misfit(task, target, target.residual)
         if not found < misfit:
             break
         misfit = found
-    _lay_target(task, target, len(target.basis))
+    state.settled = 1
+
+
+@kernel
+def _follow(task: Task, target: Target) -> None:
+    """Take one step with the derivatives of earlier ones. Once the target has moved, a few are renewed at a time."""
+    state = target.state[0]
+    size = state.degrees * len(target.columns)
+    _misfit(task, target, target.residual)
+    if state.refreshed == size and _has_moved(task, target):
+        state.refreshed = 0
+    if state.refreshed < size:
+        _refresh(task, target, min(state.refreshed + _RENEWED, size))
+    longest = _solve_step(task, target)
+    add_scaled(target.coefficients[:size], -min(1.0, _LONGEST_STEP / longest), target.step)
+    state.settled = longest < _FITTED**2
+
+
+@kernel
+def _solve_step(task: Task, target: Target) -> float:
+    """Write what to take off the coefficients, and return its largest entry. It is nothing if it is not finite."""
+    size = target.state[0].degrees * len(target.columns)
+    step, misses, longest = target.step[:size], target.residual[: _miss_count(task, target)], 1e-300
+    for i in range(size):
+        step[i] = dot(misses, target.slope[i]) + _PRIOR**2 * target.coefficients[i]
+    solve_transposed(target.factor, step, size, size)
+    solve(target.factor, step, size, size)
+    if not np.isfinite(dot(step, step)):
+        fill(step, 0.0)
+    for i in range(size):
+        longest = max(longest, abs(step[i]))
+    return longest
 
 
 @kernel
@@ -257,27 +305,32 @@ def _misfit(task: Task, target: Target, residual: Array) -> float:
 
 
 @kernel
-def _differentiate(task: Task, target: Target) -> None:
-    size, count = target.state[0].degrees * len(target.columns), _miss_count(task, target)
-    copy(target.fitted, task.target)
-    for i in range(size):
+def _refresh(task: Task, target: Target, last: int) -> None:
+    """Renew the derivatives in the coefficients from `refreshed` to `last`, by differences, and factor them all."""
+    state, count = target.state[0], _miss_count(task, target)
+    size = state.degrees * len(target.columns)
+    if state.refreshed == 0:
+        copy(target.fitted, task.target[(task.model.shape.past + 1) * len(target.fitted) :][: len(target.fitted)])
+    for i in range(state.refreshed, last):
         slope = target.slope[i, :count]
         target.coefficients[i] += _NUDGE
         _misfit(task, target, slope)
         target.coefficients[i] -= _NUDGE
         for j in range(count):
             slope[j] = (slope[j] - target.residual[j]) / _NUDGE
-        for j in range(i + 1):
-            target.normal[j, i] = dot(slope, target.slope[j]) + (_PRIOR**2 if i == j else 0.0)
+    for i in range(size):
+        for j in range(i, size):
+            target.normal[i, j] = dot(target.slope[i, :count], target.slope[j]) + (_PRIOR**2 if i == j else 0.0)
     eliminate(target.normal, target.factor, size, size)
+    state.refreshed = last
 
 
 @kernel
 def _has_moved(task: Task, target: Target) -> bool:
     model, shape = task.model, task.model.shape
-    for j in range(0 if model.linear else 3 * model.planar, 0 if model.linear else shape.width):
+    for j in range(3 * model.planar, 0 if is_uniform(model) else shape.width):
         place = (shape.past + 1) * shape.width + j
-        if not model.free[j] and not abs(task.target[place] - target.fitted[place]) < _FAR * model.spread[j]:
+        if not model.free[j] and not abs(task.target[place] - target.fitted[j]) < _FAR * model.spread[j]:
             return True
     return False
 

@@ -12,7 +12,7 @@ from kb_deepc.arrays import Array
 from kb_deepc.control.draft import Task
 from kb_deepc.control.riccati import step_back
 from kb_deepc.jit import kernel
-from kb_deepc.prediction.model import differentiate, differentiate_window
+from kb_deepc.prediction.model import differentiate, differentiate_window, is_uniform
 from kb_deepc.prediction.table import copy, fill
 
 SOLVED, UNSETTLED, NONE = range(3)
@@ -23,7 +23,7 @@ _DISCOUNT = 1 - 1 / 5000  # for each step. It bounds the cost of an error that n
 _PATIENCE = 600  # steps, after which a cost that still grows by `_ENDLESS` a step has no limit
 _ENDLESS = 8e-4
 _STEADY, _STEADY_ENOUGH = 2e-5, 1e-3  # the growth in a step at which to stop: at a setpoint, and while moving
-STATE = np.dtype([("status", np.int64), ("steps", np.int64), ("heading", float)])
+STATE = np.dtype((np.record, [("status", np.int64), ("steps", np.int64), ("heading", float)]))
 
 
 class Terminal(NamedTuple):
@@ -100,7 +100,7 @@ def _has_moved(task: Task, terminal: Terminal, last: Array) -> bool:
     for j in range(len(last)):
         most = _TURN if model.planar and j == 2 else _RELINEARISE * model.spread[j]
         if terminal.point[j] == np.inf or not (
-            model.linear or model.free[j] or abs(last[j] - terminal.point[j]) < most
+            is_uniform(model) or model.free[j] or abs(last[j] - terminal.point[j]) < most
         ):
             return True
     return False

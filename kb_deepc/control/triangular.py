@@ -4,6 +4,7 @@ import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.jit import inlined
+from kb_deepc.prediction.products import add_part, dot_part
 
 _LEAST_PIVOT = 1e-13  # of the diagonal, which lets a singular matrix through
 
@@ -14,18 +15,15 @@ def eliminate(matrix: Array, factor: Array, count: int, columns: int) -> None:
 
     The rest of `matrix` becomes the Schur complement.
     """
-    end = np.uint64(columns)
     for p in range(count):
         factor[p, p] = matrix[p, p]
     for p in range(count):
         inverse = factor[p, p] = 1 / np.sqrt(max(matrix[p, p], _LEAST_PIVOT * factor[p, p], 1e-200))
         row = factor[p]
-        for j in range(np.uint64(p + 1), end):
+        for j in range(np.uint64(p + 1), np.uint64(columns)):
             row[j] = matrix[p, j] * inverse
         for i in range(p + 1, columns):
-            weight, other = row[i], matrix[i]
-            for j in range(np.uint64(i), end):
-                other[j] -= weight * row[j]
+            add_part(matrix[i], -row[i], row, i, columns)
 
 
 @inlined
@@ -33,15 +31,12 @@ def solve_transposed(factor: Array, vector: Array, count: int, columns: int) -> 
     """Apply the inverse of the factor's transpose to the first `count` entries, and take their part off the rest."""
     for p in range(count):
         value = vector[p] = vector[p] * factor[p, p]
-        for j in range(np.uint64(p + 1), np.uint64(columns if value != 0 else 0)):
-            vector[j] -= value * factor[p, j]
+        if value != 0:
+            add_part(vector, -value, factor[p], p + 1, columns)
 
 
 @inlined
 def solve(factor: Array, vector: Array, count: int, columns: int) -> None:
     """Replace the first `count` entries by those that the factor maps to them, given the rest."""
     for p in range(count - 1, -1, -1):
-        total = vector[p]
-        for j in range(np.uint64(p + 1), np.uint64(columns)):
-            total -= factor[p, j] * vector[j]
-        vector[p] = total * factor[p, p]
+        vector[p] = (vector[p] - dot_part(factor[p], vector, p + 1, columns)) * factor[p, p]

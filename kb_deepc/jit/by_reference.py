@@ -5,6 +5,8 @@ and compiling would take minutes. Here Python writes the addresses and shapes on
 """
 
 import struct
+from collections.abc import Callable
+from functools import partial
 from typing import TypeVar, cast
 
 import numpy as np
@@ -15,13 +17,14 @@ from kb_deepc.jit.entries import numba
 from llvmlite import ir
 from numba.core import types
 from numba.core.base import BaseContext
+from numba.core.dispatcher import Dispatcher
 from numba.core.imputils import lower_getattr_generic
 from numba.core.pythonapi import _UnboxContext
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
-from numba.extending import NativeValue, models, register_model, typeof_impl, unbox
+from numba.extending import NativeValue, models, register_model, unbox
 from numba.np.arrayobj import populate_array
 
-_T = TypeVar("_T", bound=tuple[object, ...])
+_R = TypeVar("_R")
 _WORD = ir.IntType(64)
 
 
@@ -42,14 +45,20 @@ class _Words:
 
     def __init__(self, content: tuple[object, ...]) -> None:
         words: list[int] = []
-        self._numba_type_, self._content = _describe(content, words), content
+        self.kind, self._content = _describe(content, words), content
         self._words = np.array(words, dtype=np.int64)
         self.address = self._words.ctypes.data
 
 
-def by_reference(content: _T) -> _T:
-    """Return what a compiled function reads as `content`. Its arrays are shared, and must be in C order."""
-    return content if numba.config.DISABLE_JIT else cast(_T, _Words(content))
+def bound(function: Callable[..., _R], content: tuple[object, ...], *examples: object) -> Callable[..., _R]:
+    """Return a compiled `function` with `content` as its first argument, for further ones like `examples`.
+
+    The arrays of `content` are shared, and must be in C order.
+    """
+    if not isinstance(function, Dispatcher):
+        return partial(function, content)
+    words = _Words(content)
+    return partial(function.compile((words.kind, *map(numba.typeof, examples))), words)
 
 
 def _describe(value: object, words: list[int]) -> types.Type:
@@ -72,7 +81,6 @@ def _describe(value: object, words: list[int]) -> types.Type:
 
 
 register_model(_Reference)(lambda manager, kind: models.PrimitiveModel(manager, kind, _WORD.as_pointer()))
-typeof_impl.register(_Words)(lambda words, _: words._numba_type_)
 
 
 @unbox(_Reference)

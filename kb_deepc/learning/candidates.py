@@ -16,6 +16,8 @@ from kb_deepc.settings import Settings
 
 MAX_STEP_TIME = 5.0
 _DOUBLING = 0.015  # the fall in held-out error that is worth twice the step time
+CLEARLY = 0.8  # the share of held-out error by which a less usual predictor must win
+CLOSE = 0.03  # of holding still's error: a difference that decides nothing
 _MOST_ROWS = 700  # of an automatic candidate, so that choosing takes seconds
 
 
@@ -110,7 +112,13 @@ def step_time(hankel: Hankel, paper: bool) -> float:
     return 1e-5 + iterations * 2.5e-10 * operations
 
 
-def choose(tried: Sequence[Option], scores: Sequence[Score]) -> int:
-    """Return the index of the option with the least held-out error, after a price on its step time."""
-    pairs = zip(tried, scores, strict=True)
-    return int(np.argmin([score.error + _DOUBLING * np.log2(option.step_time) for option, score in pairs]))
+def choose(tried: Sequence[Option], scores: Sequence[Score], grown: tuple[str, ...]) -> int:
+    """Return the index of the option with the least held-out error, after a price on its step time.
+
+    The `grown` lifting has seen the held-out data, and depends on the units, so it must win clearly.
+    """
+    errors = [
+        max(score.error / CLEARLY, score.error + CLOSE) if grown and option.lifting == grown else score.error
+        for option, score in zip(tried, scores, strict=True)
+    ]
+    return int(np.argmin(np.array(errors) + _DOUBLING * np.log2([option.step_time for option in tried])))

@@ -32,6 +32,7 @@ _MOST_SAMPLES, _STRETCH = (
     1000,
 )  # in stretches from all over the data: enough to search by, however long the data is
 _LONGEST_LAG = 200
+_TRIED_ON = 100  # samples, so that a term that fails on much of the data is named
 
 
 @dataclass(frozen=True)
@@ -150,6 +151,12 @@ def _read_terms(texts: Sequence[str], fitter: ChainFitter, past: int) -> list[Tr
         terms.append(parse(text, coordinates.names(data.state_names), data.input_names, lags=True))
         if longest_lag(terms[-1]) > past:
             raise SettingError(f"The term {brief(text)} reads further back than past ({past}) allows. Raise past.")
+        samples = Samples(data, coordinates, longest_lag(terms[-1]), _TRIED_ON)
+        for row in np.flatnonzero(~(np.abs(samples.values(terms[-1:])) < 1e100))[:1]:
+            state = samples.states[row, -1, : data.nx].tolist()
+            raise SettingError(
+                f"{brief(text)} is not finite at the recorded state {state}. Use a term defined on all the data."
+            )
     if len(terms) > MAX_LIFTED:
         raise SettingError(f"The lifting has {len(terms)} terms; the limit is {MAX_LIFTED}. Use fewer terms.")
     return terms

@@ -56,7 +56,7 @@ def learn_direct(
     for option in tried:
         scores.append(cross_validate(option.regression, dealt, ridges))
         tick()
-    best = choose(tried, scores)
+    best = choose(tried, scores, grown)
     if denoise and settings.denoise == "auto":
         plain = folds(windows, pieces, False)
         smoothed = [Fold(fold.train, fold.recorded, fold.recorded) for fold in dealt]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import reduce
-from itertools import groupby
+from itertools import combinations_with_replacement, groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from kb_deepc.prediction.algebra import ONE, delayed, longest_lag
 from kb_deepc.prediction.expressions import Tree, number
 
 _MOST_FACTORS = 5
+_FEW_STATES = 6  # up to which all cubes are on offer, so that a sine does not pass for one
 _PRICE = 2.0  # a term must save this plus its factors, times log(samples), of some output's deviance
 _INDEPENDENT = 1e-9  # the least share of a term's square that the chosen ones must leave unexplained
 EXACT = 1e-9  # the share of an output's variance below which nothing more is worth explaining
@@ -22,6 +23,11 @@ class Atom(NamedTuple):
 
     tree: Tree
     drives: bool = False
+
+    @property
+    def plain(self) -> bool:
+        """Whether it is a present state, or that less a number."""
+        return not self.drives and not longest_lag(self.tree) and self.tree[0] in ("state", "+", "-")
 
 
 class Term(NamedTuple):
@@ -55,8 +61,11 @@ def grow(
     fit = _Fit(values([*given, *(term.tree for term in known)]), targets, most)
     offers = _Offers(values, fit, atoms, past)
     chosen = list(known)
-    for term in chosen:
+    first = [atom for atom in atoms if atom.plain]
+    squares = [Term(pair) for pair in combinations_with_replacement(first, 2)] if len(first) <= _FEW_STATES else []
+    for term in dict.fromkeys(chosen):
         offers.follow_up(term)
+    offers.multiply_out(squares)
     while len(chosen) < most and (best := offers.best()):
         if direction := fit.add(values([best.tree])[:, 0]):
             offers.leave_out(*direction)
@@ -111,10 +120,15 @@ class _Offers:
         if term.lag:
             return
         if 1 < len(term.atoms) < _MOST_FACTORS:
-            self._offer([term], self._values([term.tree]), wide=True)
+            self.multiply_out([term])
         earlier = [Term(term.atoms, lag + 1) for lag in range(self._past - longest_lag(term.tree))]
         if earlier:
             self._offer(earlier, self._values([one.tree for one in earlier]), wide=False)
+
+    def multiply_out(self, terms: list[Term]) -> None:
+        """Offer each of `terms` times one more atom, though it is not chosen."""
+        if terms:
+            self._offer(terms, self._values([term.tree for term in terms]), wide=True)
 
     def _offer(self, parents: list[Term], columns: Array, wide: bool, singles: bool = False) -> None:
         price, length, left, across = [], [], [], []

@@ -17,6 +17,7 @@ from kb_deepc.prediction.frame import wrap
 
 _TRIALS = 6
 _STEPS = 160
+_SETTLED, _NOISY = 0.01, 3.0  # a run has settled within this share of its worst cost, plus so many prediction errors
 _WORST_RATIO = 30.0  # what a lost run counts as, against one that is not
 
 
@@ -31,7 +32,7 @@ class Run(NamedTuple):
 def rehearse(controller: Controller, plant: StandIn, trial: Trial, seed: int) -> Run:
     """Close the loop for as long as the trial's reference lasts."""
     states, inputs = np.zeros(trial.reference.shape), np.zeros(trial.inputs.shape)
-    moving = bool(np.ptp(trial.reference, axis=0).any())
+    moving = trial.moving
     controller.reset()
     x: Array | None = plant.start(trial, seed)
     for k in range(len(states)):
@@ -59,23 +60,32 @@ def errors(run: Run, trial: Trial, coordinates: Coordinates) -> Array:
 
 def relative_costs(
     chain: Chain, finalists: Sequence[Finalist], carried: Carried, tick: Callable[[], object]
-) -> list[float]:
+) -> list[float | None]:
     """Return each finalist's cost over the first one's: the geometric mean over the same trials.
 
-    The stand-ins are the chain, fitted to each half of the data.
+    The stand-ins are the chain, fitted to each half of the data. A predictor that has settled on every setpoint is
+    not tried again with a longer lookahead, and gets None.
     """
-    data = chain.fitter.data
+    data, coordinates = chain.fitter.data, chain.predictor.coordinates
     problem = Problem(chain.settings, data.nx, data.nu, carried)
     trials = draw_trials(chain.predictor, data, chain.settings.horizon, _STEPS, _TRIALS, (problem.u_min, problem.u_max))
     plants = [StandIn(predictor, data) for predictor in chain.halves()]
-    costs = np.zeros((len(finalists), len(trials)))
-    for row, finalist in zip(costs, finalists, strict=True):
-        controller = Controller(finalist.learnt, carried, finalist.settings)
+    noise = np.diag(problem.q[-1]) @ chain.score.covariance[:, -1, -1]
+    costs: list[Array | None] = []
+    settled = None
+    for finalist in finalists:
+        if finalist.learnt is settled or not trials:
+            costs.append(None)
+            continue
+        controller, totals, settled = Controller(finalist.learnt, carried, finalist.settings), [], finalist.learnt
         for index, trial in enumerate(trials):
             run = rehearse(controller, plants[index % len(plants)], trial, index)
-            error, push = errors(run, trial, chain.predictor.coordinates), run.inputs - trial.inputs[: len(run.inputs)]
-            cost = ((error @ problem.q[-1]) * error).sum() + ((push @ problem.r[-1]) * push).sum()
-            row[index] = 1e300 if run.lost else cost + 1e-300
+            error, push = errors(run, trial, coordinates), run.inputs - trial.inputs[: len(run.inputs)]
+            off = ((error @ problem.q[-1]) * error).sum(axis=1)
+            totals.append(1e300 if run.lost else off.sum() + ((push @ problem.r[-1]) * push).sum() + 1e-300)
+            if run.lost or not (trial.moving or off[-_STEPS // 4 :].mean() < _SETTLED * off.max() + _NOISY * noise):
+                settled = None
             tick()
-    ratios = np.clip(np.log(costs) - np.log(costs[0]), -np.log(_WORST_RATIO), np.log(_WORST_RATIO))
-    return [float(ratio) for ratio in np.exp(ratios.sum(axis=1) / max(len(trials), 1))]
+        costs.append(np.log(totals))
+    worst = np.log(_WORST_RATIO)
+    return [None if one is None else float(np.exp(np.clip(one - costs[0], -worst, worst).mean())) for one in costs]

@@ -11,7 +11,7 @@ from kb_deepc.control.learnt import Learnt
 from kb_deepc.control.problem import Problem
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import DataError, KbDeepcError
-from kb_deepc.learning.candidates import Candidate
+from kb_deepc.learning.candidates import CLEARLY, CLOSE, Candidate
 from kb_deepc.learning.chain import Chain, learn_chain
 from kb_deepc.learning.direct import check_excitation, learn_direct
 from kb_deepc.learning.finalist import Finalist, chain_finalists, delay_finding
@@ -25,8 +25,6 @@ from kb_deepc.threads import one_thread
 _MOST_DIRECT_PAST = 5  # beyond the delay. The Hankel matrices grow by a whole lifting with each
 _LEAST_ORDER = 4  # of excitation, for a chain. One sine has 2
 _AMPLE = 4  # windows for each row
-_CLEARLY = 0.8  # the share of held-out error by which the less usual predictor must win
-_CLOSE = 0.02  # of holding still's error: a difference that decides nothing
 _REHEARSED_BETTER = 0.93  # the share of the rehearsal's cost by which a later finalist must win
 
 
@@ -64,12 +62,10 @@ def select(data: Dataset, settings: Settings, tick: Callable[[], object] = lambd
         [] if settings.method == "kb-chained" else list(_direct(data, settings, carried, chain, bool(chained), tick))
     )
     finalists = _shortlist(direct, chained, seconds_allowed(settings, data.dt))
-    costs: list[float | None] = [None]
-    if chain and len(finalists) > 1:
-        costs = list(relative_costs(chain, finalists, carried, tick))
+    costs = relative_costs(chain, finalists, carried, tick) if chain and len(finalists) > 1 else [None]
     best = 0
     for index, cost in enumerate(costs):
-        best = index if (cost or 1.0) < _REHEARSED_BETTER * (costs[best] or 1.0) else best
+        best = index if cost and cost < _REHEARSED_BETTER * (costs[best] or 1.0) else best
     final = {
         id(one.candidate): dataclasses.replace(one.candidate, chosen=index == best, rehearsed=cost)
         for index, (one, cost) in enumerate(zip(finalists, costs, strict=True))
@@ -127,12 +123,11 @@ def _shortlist(direct: list[Finalist], chained: list[Finalist], budget: float) -
     if not direct or not chained or chained[0].candidate.step_time > max(budget, direct[0].candidate.step_time):
         return direct or chained
     found = chained[0].settings
-    if _beats(direct[0], chained[0]) and not (found.relations or found.limits or found.free_states):
-        return direct + chained
-    if found.relations or found.limits or found.free_states or found.frame == "planar" or _beats(chained[0], direct[0]):
-        return chained + direct * _beats(direct[0], chained[0])
-    return direct + chained
+    needs_chain = found.relations or found.limits or found.free_states or found.frame == "planar"
+    if _beats(direct[0], chained[0]):
+        return chained + direct if needs_chain else direct + chained
+    return chained if needs_chain or found.delay or _beats(chained[0], direct[0]) else direct + chained
 
 
 def _beats(one: Finalist, other: Finalist) -> bool:
-    return one.candidate.error < min(_CLEARLY * other.candidate.error, other.candidate.error - _CLOSE)
+    return one.candidate.error < min(CLEARLY * other.candidate.error, other.candidate.error - CLOSE)

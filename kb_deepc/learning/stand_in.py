@@ -28,6 +28,11 @@ class Trial(NamedTuple):
     reference: Array
     inputs: Array
 
+    @property
+    def moving(self) -> bool:
+        """Whether the reference is more than a setpoint."""
+        return bool(np.ptp(self.reference, axis=0).any())
+
 
 class StandIn:
     """`predictor` as a plant, driven also by what it leaves unexplained of `data`, in the recorded order."""

@@ -11,9 +11,10 @@ import numpy as np
 from kb_deepc.arrays import Array
 from kb_deepc.jit import inlined, kernel
 from kb_deepc.prediction.limits import Limits
+from kb_deepc.prediction.products import add_scaled, dot
 from kb_deepc.prediction.program import INDEX, Program, evaluate, run
 from kb_deepc.prediction.rollout import Layout, Rollout, context, pull_back, roll, sensitivity
-from kb_deepc.prediction.table import Shape, add_scaled, copy, dot, fill
+from kb_deepc.prediction.table import Shape, copy, fill
 
 _NUDGE = 1e-6  # of a variable's spread, for the derivatives that have no formula
 
@@ -29,6 +30,7 @@ class Model(NamedTuple):
     `angles` are the outputs that are the same after a full turn, and each row of `quaternions` is four states that
     are the same with their signs flipped. `free` marks the outputs whose level makes no difference to the motion.
     `center` and `spread` describe each column in the data. If `plain`, the outputs are the raw values.
+    If `linear`, they are affine in the inputs.
     """
 
     shape: Shape
@@ -181,6 +183,12 @@ def miss(model: Model, scratch: Scratch, table: Array, out: Array) -> None:
 
 
 @inlined
+def is_uniform(model: Model) -> bool:
+    """Whether all derivatives are the same everywhere. A direct predictor lifts its window, even if it is linear."""
+    return model.linear and not len(model.gains)
+
+
+@inlined
 def measure(model: Model, scratch: Scratch, row: Array) -> None:
     """Complete the outputs of a `row` whose states are set."""
     if model.shape.ny > model.shape.nx:
@@ -228,7 +236,8 @@ def _load_raw(model: Model, scratch: Scratch, k: int) -> None:
     for j in range(model.shape.ny):
         scratch.outputs[count + j] = scratch.offset[k, j]
     for j in range(len(model.readout)):
-        scratch.outputs[count + j] += model.readout[j, 0] + dot(model.readout[j, 1:], scratch.rollout.z[(k + 1) * nz :])
+        lifted = scratch.rollout.z[(k + 1) * nz :]
+        scratch.outputs[count + j] += model.readout[j, 0] + dot(model.readout[j, 1:], lifted)
 
 
 @kernel

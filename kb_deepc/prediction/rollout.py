@@ -16,7 +16,7 @@ import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.jit import compiled, kernel
-from kb_deepc.prediction.products import add_rows, dot_rows
+from kb_deepc.prediction.products import add_part, add_rows, dot_rows
 from kb_deepc.prediction.program import Program, evaluate
 from kb_deepc.prediction.table import copy, fill
 
@@ -133,12 +133,10 @@ def sensitivity(layout: Layout, gains: Array, rollout: Rollout) -> None:
             add_rows(slope[i * nu + a], lifted, gains, at + a * factors, start)
         if i == 0 or factors == 1:
             continue
-        for a in range(nu):  # so does z_i, and with it every earlier input
-            weight = rollout.u[i * nu + a]
-            for k in range(nz):
-                out, row = np.uint64(k), np.uint64(at + a * factors + 1 + k)
-                for j in range(np.uint64(start), np.uint64(gains.shape[1])):
-                    through_z[out, j] = weight * gains[row, j] + (through_z[out, j] if a else 0.0)
+        for k in range(nz):  # so does z_i, and with it every earlier input
+            fill(through_z[k, start:], 0.0)
+            for a in range(nu):
+                add_part(through_z[k], rollout.u[i * nu + a], gains[at + a * factors + 1 + k], start, gains.shape[1])
         for earlier in range(i * nu):
             add_rows(slope[earlier], slope[earlier, start - nz : start], through_z, 0, start)
 

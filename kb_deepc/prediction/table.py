@@ -66,19 +66,3 @@ def fill(target: Array, value: float) -> None:
     """Set every entry."""
     for i in range(len(target)):
         target[i] = value
-
-
-@inlined
-def dot(left: Array, right: Array) -> float:
-    """Return the product of `left` with the start of `right`."""
-    total = 0.0
-    for i in range(len(left)):
-        total += left[i] * right[i]
-    return total
-
-
-@inlined
-def add_scaled(target: Array, scale: float, source: Array) -> None:
-    """Add `scale` times the start of `source` to `target`."""
-    for i in range(len(target)):
-        target[i] += scale * source[i]

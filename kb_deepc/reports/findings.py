@@ -157,12 +157,12 @@ def _choice(found: Assessment) -> list[Section]:
             ["Method", "Lifting", "Past", "Lookahead", "Ridge", "Error", "Step (estimate)", "Rehearsed cost", ""],
             rows,
         ),
-        *[Section("What was learnt", [], code="\n".join(learnt))] * bool(learnt),
         Section(
             "Settings to pin",
             [*caution, "As parameters of deepc_controller, or keywords of make_controller:"],
             code=code,
         ),
+        *[Section("What was learnt", learnt)] * bool(learnt),
     ]
 
 

@@ -77,7 +77,8 @@ def test_a_plan_is_not_changed_by_later_steps(controller):
         ((np.array([0, np.inf]),), "infinite"),
         (([1, 2, 3],), r"shape \(3,\).*\(2,\)"),
         (("ab",), "real numbers"),
-        (([0, 0], np.zeros((5, 2))), r"reference has shape \(5, 2\)"),
+        (([0, 0], np.zeros((5, 3))), r"reference has shape \(5, 3\)"),
+        (([0, 0], np.full((3, 2), np.inf)), "reference has a NaN or infinite"),
         (([0, 0], [0, np.nan]), "reference has a NaN"),
     ],
 )

@@ -43,13 +43,13 @@ def test_a_random_load_is_not_taken_for_noise():
 
 def test_the_choice_follows_the_plant_and_the_time_budget():
     data = record(PLANTS["exact_kbr"])
-    free, hurried = (select(data, Settings(time_budget=budget)) for budget in ("auto", 2e-5))
+    free, hurried = (select(data, Settings(time_budget=budget)) for budget in ("auto", 1e-5))
     assert (free.settings.method, hurried.settings.method) == ("kb-deepc", "kl-deepc")
-    assert all(candidate.step_time <= 2e-5 for candidate in hurried.candidates)
+    assert [c.lifting for c in hurried.candidates if c.method != "kb-chained"] == [()]
     assert [c.lifting for c in free.candidates if c.chosen] == [free.settings.lifting]
 
 
 def test_data_that_predicts_nothing_gets_a_note():
     rng = np.random.default_rng(0)
     data = Dataset([(np.cumsum(rng.normal(size=1001)), rng.normal(size=1000))], 1)
-    assert "holding still" in select(data, Settings(horizon=4)).notes[0]
+    assert "holding still" in select(data, Settings(horizon=4)).learnt.notes[0]

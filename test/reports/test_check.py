@@ -57,10 +57,12 @@ def test_the_page_is_self_contained_and_names_stay_text(tmp_path, capsys):
 
 
 def test_lag_is_measured_and_the_past_that_covers_it_is_suggested():
-    found = check(lagging(U, delay=6))
+    found = check(lagging(U, delay=6), past=0)
     assert found["lag"]["steps"] == {"u1": 6}
     assert found["suggested"] == {"past": 6}
-    assert check(lagging(U))["suggested"] == {}
+    found = check(lagging(U, delay=6))
+    assert (found["suggested"], found["settings"]["past"]) == ({}, 6)
+    assert found["learnt"][0] == "Delay: 6 periods (0.6 s)."
 
 
 def test_a_mobile_robot_far_from_the_origin_is_pointed_to_the_planar_frame():
