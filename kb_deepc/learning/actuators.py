@@ -13,7 +13,7 @@ from kb_deepc.learning.growth import EXACT
 from kb_deepc.learning.samples import Samples, Structure, rounded
 from kb_deepc.prediction.algebra import ZERO
 from kb_deepc.prediction.coordinates import Coordinates
-from kb_deepc.prediction.expressions import Tree, labels, parse_inequality, signal
+from kb_deepc.prediction.expressions import Labels, Tree, parse_inequality, signal
 from kb_deepc.prediction.limits import Limits
 from kb_deepc.prediction.windows import Windows
 
@@ -133,7 +133,8 @@ def find_limits(data: Dataset, structure: Structure, known: Sequence[Tree]) -> t
 
 def _forms(data: Dataset, structure: Structure, index: int) -> Iterator[tuple[str, Array]]:
     """Yield each kind of limit on an input, and the sizes that are worth trying."""
-    name, command = labels(data.input_names, "u")[index], data.inputs[:, index]
+    labels, command = Labels.of(data.state_names, data.input_names), data.inputs[:, index]
+    name = labels.inputs[index]
     if index in structure.servos:
         state = structure.servos[index]
         led = np.concatenate(
@@ -143,7 +144,7 @@ def _forms(data: Dataset, structure: Structure, index: int) -> Iterator[tuple[st
                 if len(u) > structure.delay
             ]
         )
-        yield f"abs({name} - {labels(data.state_names, 'x')[state]}) <=", np.quantile(np.abs(led), _QUANTILES)
+        yield f"abs({name} - {labels.states[state]}) <=", np.quantile(np.abs(led), _QUANTILES)
     steps = np.abs(np.concatenate([np.diff(u[:, index]) for _, u in data.episodes]))
     if steps.any():
         yield f"abs({name} - {name}[-1]) <=", np.quantile(steps[steps > 0], _QUANTILES)

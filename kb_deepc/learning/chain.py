@@ -22,7 +22,7 @@ from kb_deepc.learning.validation import Score, excerpt
 from kb_deepc.prediction.algebra import longest_lag, signals
 from kb_deepc.prediction.chained import ChainedPredictor
 from kb_deepc.prediction.coordinates import Coordinates
-from kb_deepc.prediction.expressions import Tree, labels, parse, show
+from kb_deepc.prediction.expressions import Labels, Tree, parse, show
 from kb_deepc.prediction.lifting import MAX_LIFTED, expand
 from kb_deepc.prediction.windows import Windows
 from kb_deepc.settings import Settings
@@ -52,11 +52,11 @@ class Chain:
 
     def state_terms(self) -> tuple[str, ...]:
         """Return the grown terms that read the present states alone, as a direct predictor's lifting."""
-        names = labels(self.fitter.data.state_names, "x")
+        labels = Labels.of(self.fitter.data.state_names, ())
         return tuple(
-            show(term, names)
+            show(term, labels)
             for term in self.fitter.lifting_of(self.predictor)
-            if all(kind == "state" and index < len(names) and not lag for kind, index, lag in signals(term))
+            if all(kind == "state" and index < len(labels.states) and not lag for kind, index, lag in signals(term))
         )
 
 
@@ -66,7 +66,7 @@ def learn_chain(data: Dataset, settings: Settings, tick: Callable[[], object]) -
     check_size(settings.lags, settings.steps, 1, coordinates.size, data.nu)
     data = coordinates.continuous(data)
     values = np.concatenate([coordinates.of(x, None) for x, _ in data.episodes])
-    centers = np.r_[round_centers(values), round_centers(data.inputs)]
+    centers = np.r_[round_centers(values), round_centers(data.inputs) * (not coordinates.planar)]
     structure = Structure(coordinates, centers, find_servos(data, coordinates))
     settings = _with_actuators(_abridged(data), structure, settings)
     tick()
@@ -135,7 +135,7 @@ def _with_terms(fitter: ChainFitter, settings: Settings, tick: Callable[[], obje
     found = search.freed(found) if settings.free_states == "auto" else found
     structure = found.fitter.structure
     names = structure.coordinates.names(data.state_names)
-    grown = tuple(show(term, labels(names, "x"), labels(data.input_names, "u")) for term in found.lifting)
+    grown = tuple(show(term, Labels.of(names, data.input_names)) for term in found.lifting)
     free = tuple(names[index] for index in structure.coordinates.free)
     lifting = grown if given is None else settings.lifting
     return replace(settings, past=found.predictor.past, lifting=lifting, free_states=free), structure

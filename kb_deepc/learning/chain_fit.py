@@ -10,15 +10,16 @@ from kb_deepc.errors import DataError, SettingError
 from kb_deepc.learning.samples import Samples, Structure
 from kb_deepc.learning.sparse_fit import Moments
 from kb_deepc.learning.validation import Score, excerpt, folds, score
-from kb_deepc.prediction.algebra import combine
+from kb_deepc.prediction.algebra import ONE, combine
 from kb_deepc.prediction.chained import ChainedPredictor
 from kb_deepc.prediction.expressions import Tree
 from kb_deepc.prediction.limits import Limits
 from kb_deepc.prediction.windows import Windows
 
 LINEAR_PRICE, TERM_PRICE = 1.0, 3.0  # times log(samples): the deviance that a term must save to stay
+_DRIFT_PRICE = 100.0
 MOST_FITTED = 50_000  # samples, from all over the data
-_UNTOLD = 0.3  # the share of a change that its pace may leave unexplained
+_UNTOLD, _TELLING = 0.3, 0.05  # shares of a change's square: the most that its pace leaves, and the least in a term
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,10 @@ class ChainFitter:
                 f"Too little data: {moments.samples} steps for {len(terms)} terms. Record at least "
                 f"{2 * len(terms) - moments.samples} more samples, or use a shorter past or a smaller lifting."
             )
-        support = moments.prune(np.where(np.arange(len(terms)) < len(linear), LINEAR_PRICE, TERM_PRICE), self.ridge)
+        prices = np.where(np.arange(len(terms)) < len(linear), LINEAR_PRICE, TERM_PRICE)
+        if self.structure.coordinates.planar:  # a robot with no command stands still
+            prices[terms.index(ONE)] = _DRIFT_PRICE
+        support = moments.prune(prices, self.ridge)
         weights, center = moments.solve(support, self.ridge)[0], data.states.mean(axis=0)
         return ChainedPredictor(self.structure.coordinates, terms, weights, Limits.none(data.nu), past, center)
 
@@ -72,7 +76,9 @@ class ChainFitter:
         """Fit each coordinate's change to the levels alone, and keep the fits that explain nearly all of it."""
         terms = replace(self.structure, delay=1).linear_terms(0)
         moments = self._moments(self.data, terms, 0)
-        weights, left = moments.solve(moments.prune(np.full(len(terms), TERM_PRICE)))
+        support = moments.prune(np.full(len(terms), TERM_PRICE))
+        support &= moments.solve(support)[0] ** 2 * np.diag(moments.gram)[:, None] > _TELLING * moments.squares
+        weights, left = moments.solve(support)
         return [combine(column, terms) for column in (weights * (left < _UNTOLD * moments.squares)).T]
 
     def _moments(self, data: Dataset, terms: Sequence[Tree], past: int) -> Moments:

@@ -14,7 +14,7 @@ from kb_deepc.learning.candidates import Candidate
 from kb_deepc.learning.chain import Chain
 from kb_deepc.learning.relations import sum_of
 from kb_deepc.learning.validation import Score
-from kb_deepc.prediction.expressions import labels, show
+from kb_deepc.prediction.expressions import Labels, show
 from kb_deepc.prediction.lifting import spread
 from kb_deepc.prediction.predictor import Predictor, Ranges
 from kb_deepc.prediction.program import Program, assemble
@@ -105,7 +105,8 @@ def delay_finding(chain: Chain) -> str:
 def _findings(chain: Chain) -> Iterator[str]:
     settings, data, predictor = chain.settings, chain.fitter.data, chain.predictor
     coordinates = predictor.coordinates
-    names, inputs = labels(coordinates.names(data.state_names), "x"), labels(data.input_names, "u")
+    labels = Labels.of(coordinates.names(data.state_names), data.input_names)
+    names = labels.states
     yield delay_finding(chain)
     yield from (f"Limit: {limit}" for limit in settings.limits)
     yield from (f"Relation: {relation}" for relation in settings.relations)
@@ -118,4 +119,4 @@ def _findings(chain: Chain) -> Iterator[str]:
     if coordinates.planar:
         yield "Poses, and their changes, are as seen from the present pose."
     for index, weights in zip(coordinates.moving, predictor.weights.T, strict=True):
-        yield f"{names[index]}[+1] - {names[index]} = {show(sum_of(weights, predictor.terms, 3), names, inputs)}"
+        yield f"{names[index]}[+1] - {names[index]} = {show(sum_of(weights, predictor.terms, 3), labels)}"

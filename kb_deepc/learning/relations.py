@@ -14,7 +14,7 @@ from kb_deepc.learning.samples import Samples, rounded
 from kb_deepc.learning.sparse_fit import Moments
 from kb_deepc.prediction.algebra import ONE, signals
 from kb_deepc.prediction.coordinates import Coordinates
-from kb_deepc.prediction.expressions import MAX_LENGTH, Tree, labels, number, parse, show, signal
+from kb_deepc.prediction.expressions import MAX_LENGTH, Labels, Tree, number, parse, show, signal
 from kb_deepc.prediction.frame import wrap
 from kb_deepc.prediction.windows import Windows
 
@@ -48,12 +48,13 @@ def wrapping_states(data: Dataset) -> tuple[int, ...]:
 
 def find_relations(data: Dataset, coordinates: Coordinates) -> tuple[str, ...]:
     """Return the relations in `data`, as the setting takes them."""
-    names, spheres = labels(data.state_names, "x"), list(_spheres(data, coordinates))
+    labels, spheres = Labels.of(data.state_names, ()), list(_spheres(data, coordinates))
+    names = labels.states
     found = tuple(" + ".join(f"{names[i]}^2" for i in group) + " = 1" for group in spheres)
     bound = {*coordinates.turning, *range(3 * coordinates.planar), *(i for group in spheres for i in group)}
     for state in reversed(range(data.nx if data.samples >= _FEWEST_SAMPLES else 0)):
         if state not in bound and (tree := _function(data, with_relations(coordinates, found, data), state)):
-            text = show(tree, names)
+            text = show(tree, labels)
             found += (f"{names[state]} = {text}",) * (len(text) <= MAX_LENGTH)
             bound |= {index for _, index, _ in signals(tree)}
     return found

@@ -15,6 +15,8 @@ from kb_deepc.prediction.windows import Windows
 
 _BLUR = 1e-3  # of a state's change in one step: exact samples would allow huge gains on their differences
 
+_SIDEWAYS = 0.03  # of a robot's change forwards: a slip that is smaller must not be read as news
+
 
 class Samples:
     """Up to `most` steps of `data`, each with `past` samples before it: from all over it, or the first ones `in_order`.
@@ -31,7 +33,10 @@ class Samples:
         change = x[:, -1] - x[:, -2]
         self.changes, self.states = change[:, coordinates.moving], x[:, :-1]
         if past and len(x):
-            blur = _BLUR * change.std(axis=0) * np.random.default_rng(0).standard_normal(self.states.shape)
+            size = _BLUR * change.std(axis=0)
+            if coordinates.planar:
+                size[1] = max(size[1], _SIDEWAYS * change[:, 0].std())
+            blur = size * np.random.default_rng(0).standard_normal(self.states.shape)
             blur[:, -1, : 3 * coordinates.planar] = 0
             self.states, self.changes = self.states + blur, self.changes - blur[:, -1, coordinates.moving]
         self._points = np.concatenate([self.states, self.inputs], axis=2)[:, ::-1].reshape(

@@ -124,7 +124,7 @@ def _shortlist(direct: list[Finalist], chained: list[Finalist], budget: float) -
         return direct or chained
     found = chained[0].settings
     needs_chain = found.relations or found.limits or found.free_states or found.frame == "planar"
-    if _beats(direct[0], chained[0]):
+    if _beats(direct[0], chained[0]) and not direct[0].settings.denoise:  # else it was tested on smoothed data
         return chained + direct if needs_chain else direct + chained
     return chained if needs_chain or found.delay or _beats(chained[0], direct[0]) else direct + chained
 

@@ -10,7 +10,7 @@ import math
 import re
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from kb_deepc.errors import SettingError, brief, suggest
 
@@ -18,6 +18,7 @@ Tree = tuple[Any, ...]
 
 MAX_LENGTH = 400
 MAX_DEPTH = 100
+_LONGEST_LABEL = 30  # so that a term of five factors stays within MAX_LENGTH
 FUNCTIONS = ("sin", "cos", "tan", "tanh", "atan", "exp", "log", "sqrt", "abs", "sign")
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
 _PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "^": 3}
@@ -46,10 +47,7 @@ def parse(text: str, states: Sequence[str], inputs: Sequence[str] = (), *, lags:
     """
     if len(text) > MAX_LENGTH:
         raise SettingError(f"The expression {brief(text)} is longer than {MAX_LENGTH} characters. Split it.")
-    leaves = {f"u{i + 1}": ("input", i) for i in range(len(inputs))}
-    leaves |= {f"x{i + 1}": ("state", i) for i in range(len(states))}
-    leaves |= {name: ("input", i) for i, name in enumerate(inputs)}
-    leaves |= {name: ("state", i) for i, name in enumerate(states)}
+    leaves = _leaves(states, inputs)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -76,27 +74,54 @@ def parse_inequality(text: str, states: Sequence[str], inputs: Sequence[str], *,
     return ("-", left, right) if parts[1] == "<" else ("-", right, left)
 
 
-def labels(names: Sequence[str], letter: str) -> list[str]:
-    """Return what to call each signal in an expression: its name, or else `letter` and its position."""
+def _leaves(states: Sequence[str], inputs: Sequence[str]) -> dict[str, tuple[str, int]]:
+    """Return what each name stands for. A signal's own name outranks a position, and a state outranks an input."""
+    leaves: dict[str, tuple[str, int]] = {}
+    for prefix in ("_", ""):
+        leaves |= {f"{prefix}u{i + 1}": ("input", i) for i in range(len(inputs))}
+        leaves |= {f"{prefix}x{i + 1}": ("state", i) for i in range(len(states))}
+    leaves |= {name: ("input", i) for i, name in enumerate(inputs)}
+    return leaves | {name: ("state", i) for i, name in enumerate(states)}
 
-    def usable(name: str) -> bool:
-        return name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
 
-    return [name if usable(name) else f"{letter}{i + 1}" for i, name in enumerate(names)]
+class Labels(NamedTuple):
+    """What to call each signal in an expression: its name, or its position where that would be misread."""
+
+    states: list[str]
+    inputs: list[str]
+
+    @classmethod
+    def of(cls, states: Sequence[str], inputs: Sequence[str]) -> "Labels":
+        """Return those for signals with these names."""
+        leaves = _leaves(states, inputs)
+
+        def label(kind: str, letter: str, index: int, name: str) -> str:
+            usable = (
+                name.isascii() and name.isidentifier() and not keyword.iskeyword(name) and len(name) <= _LONGEST_LABEL
+            )
+            options = [*[name] * usable, f"{letter}{index + 1}"]
+            return next((option for option in options if leaves[option] == (kind, index)), f"_{options[-1]}")
+
+        return cls(
+            [label("state", "x", *one) for one in enumerate(states)],
+            [label("input", "u", *one) for one in enumerate(inputs)],
+        )
 
 
-def show(tree: Tree, states: Sequence[str], inputs: Sequence[str] = (), within: int = 0) -> str:
+def show(tree: Tree, labels: Labels, within: int = 0) -> str:
     """Return the text that `parse` reads as `tree`. `within` is the precedence of what surrounds it."""
     kind = tree[0]
     if kind == "number":
         text = repr(tree[1]).removesuffix(".0")
         return f"({text})" if tree[1] < 0 and within else text
     if kind in ("state", "input"):
-        return (states if kind == "state" else inputs)[tree[1]] + (f"[-{tree[2]}]" if len(tree) > 2 else "")
+        return (labels.states if kind == "state" else labels.inputs)[tree[1]] + (
+            f"[-{tree[2]}]" if len(tree) > 2 else ""
+        )
     if kind in FUNCTIONS:
-        return f"{kind}({show(tree[1], states, inputs)})"
+        return f"{kind}({show(tree[1], labels)})"
     rank = _PRECEDENCE[kind]
-    left, right = show(tree[1], states, inputs, rank + (kind == "^")), show(tree[2], states, inputs, rank + 1)
+    left, right = show(tree[1], labels, rank + (kind == "^")), show(tree[2], labels, rank + 1)
     text = f"{left} {kind} {right}" if rank == 1 else f"{left}{kind}{right}"
     return f"({text})" if rank < within else text
 
@@ -112,7 +137,9 @@ def _convert(node: ast.expr, leaves: dict[str, tuple[str, int]], depth: int) -> 
         case ast.Name(id="pi"):
             return number(math.pi)
         case ast.Name(id=name):
-            raise SettingError(f"'{name}' is not a signal here. {suggest(name, leaves)}")
+            raise SettingError(
+                f"'{name}' is not a signal here. {suggest(name, [n for n in leaves if n[:2] not in ('_x', '_u')])}"
+            )
         case ast.Subscript(
             value=ast.Name(id=name), slice=ast.UnaryOp(ast.USub(), ast.Constant(value=int() as lag))
         ) if name in leaves:
