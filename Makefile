@@ -53,7 +53,7 @@ $(VENV)/.installed: setup.py | $(BIN)/python
 
 $(VENV)/.development: setup.py | $(BIN)/python
 	@echo "Installing into $(VENV). The first time takes a minute or two."
-	@$(INSTALL) ".[mujoco,test,lint]"
+	@$(INSTALL) ".[formats,mujoco,test,lint]"
 	@$(INSTALL_ROS)
 	@touch $@ $(VENV)/.installed
 
@@ -62,5 +62,5 @@ $(VENV)/.development: setup.py | $(BIN)/python
 	python="$$(bash .ci/find-python $(PYTHON_$*))" && "$$python" -m venv --clear $(@D)
 	$(INSTALL_PINNED) wheel==0.42.0
 	$(INSTALL_PINNED) --no-build-isolation --constraint $< pyyaml
-	$(INSTALL_PINNED) --requirement $< --editable ".[mujoco,test]"
+	$(INSTALL_PINNED) --requirement $< --editable ".[formats,mujoco,test]"
 	@touch $@

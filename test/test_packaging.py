@@ -45,7 +45,7 @@ def declared(*extras):
 
 def test_every_lower_bound_is_the_version_tested_for_ubuntu_22_04():
     pins = listed(".ci/ubuntu-22.04.txt")
-    for name, specifiers in declared("mujoco", "test").items():
+    for name, specifiers in declared("formats", "mujoco", "test").items():
         bounds = [Version(specifier.version) for specifier in specifiers if specifier.operator == ">="]
         assert bounds == [Version(pin.version) for pin in pins[name]], name
 

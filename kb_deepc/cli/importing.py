@@ -2,11 +2,12 @@
 
 import argparse
 import dataclasses
+import math
 import shlex
 from pathlib import Path
 
-from kb_deepc.data.importing import import_recordings
-from kb_deepc.data.listing import command_line, describe
+from kb_deepc.data.guessing.listing import describe
+from kb_deepc.data.importing import import_signals
 from kb_deepc.data.options import ImportOptions
 from kb_deepc.data.series import count_of
 from kb_deepc.data.sources import is_recording
@@ -16,7 +17,13 @@ from kb_deepc.reports.terminal import show
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's options."""
-    parser.add_argument("sources", nargs="+", metavar="SOURCE", help="a bag (folder or file), CSV, TSV or MAT file")
+    parser.add_argument("-o", "--output", default="dataset.npz", help="the dataset to write (default: dataset.npz)")
+    add_sources(parser)
+
+
+def add_sources(parser: argparse.ArgumentParser) -> None:
+    """Add the recordings, their signals and the options for reading them."""
+    parser.add_argument("sources", nargs="+", metavar="SOURCE", help="a bag, a log or table, or a folder of tables")
     for kind in ("state", "input"):
         parser.add_argument(
             f"--{kind}",
@@ -26,23 +33,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             metavar="SIGNAL",
             help=f"each {kind}, as a column or TOPIC:FIELD; NAME= in front names it",
         )
-    parser.add_argument("-o", "--output", default="dataset.npz", help="the dataset to write (default: dataset.npz)")
     for field in dataclasses.fields(ImportOptions):
         text = f"{field.metadata['description']} Takes {field.metadata['kind'].accepts}."
-        parser.add_argument(f"--{field.name.replace('_', '-')}", help=text.replace("`", ""))
+        flag, text = f"--{field.name.replace('_', '-')}", text.replace("`", "")
+        if field.default == ():
+            parser.add_argument(flag, nargs="+", action="extend", help=text)
+        else:
+            parser.add_argument(flag, help=text)
+
+
+def given_options(args: argparse.Namespace) -> ImportOptions:
+    """The options of `add_sources`. Raises SettingError."""
+    return ImportOptions.parse({name: getattr(args, name) for name in ImportOptions.names()})
 
 
 def run(args: argparse.Namespace) -> int:
     """Import, or with no signals named, list what the sources hold."""
-    options = {name: getattr(args, name) for name in ImportOptions.names()}
+    options = given_options(args)
     if not args.state and not args.input:
-        _list(args.sources, ImportOptions.parse(options))
+        _list(args.sources, options)
         return 0
     output = Path(args.output).expanduser()
     overwrites_source = any(output.resolve() == Path(source).expanduser().resolve() for source in args.sources)
     if overwrites_source or is_recording(output):
         raise SettingError(f"{output} is a folder or a recording. Give -o the name of a dataset, such as robot.npz.")
-    data = import_recordings(args.sources, args.state, args.input, report=show, **options)
+    data = import_signals(args.sources, args.state, args.input, options, show)
     data.save(output)
     show(f"Wrote {output}: {count_of(len(data.episodes), 'episode')}, {data.samples} samples at dt {data.dt:g} s.")
     show(f"States: {', '.join(data.state_names)}. Inputs: {', '.join(data.input_names)}.")
@@ -51,12 +66,16 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _list(sources: list[str], options: ImportOptions) -> None:
-    guesses = []
-    for source in sources:
-        show(f"{source}:")
-        guesses.append(describe(source, options, lambda line: show("  " + line)))
-    if guesses[0]:
+    guess = describe(sources, options, show)
+    if guess.states:
         show("A guess at the command; keep the signals that are your plant's states and inputs:")
     else:
         show("Nothing here looks like both a state and an input. If you see them above, name them:")
-    show("  " + command_line(sources, guesses[0] or ["--state", "SIGNAL", "--input", "SIGNAL"]))
+    words = ["--state", *(guess.states or ["SIGNAL"]), "--input", *(guess.inputs or ["SIGNAL"])]
+    given, usual = options.plain(), ImportOptions().plain()
+    if guess.dt is not None:
+        given.setdefault("dt", "SECONDS" if math.isnan(guess.dt) else f"{guess.dt:g}")
+    for name, value in given.items():
+        if value != usual.get(name):
+            words += [f"--{name.replace('_', '-')}", *map(str, value if isinstance(value, list) else [value])]
+    show("  " + shlex.join(["kb-deepc", "import", *sources, *words, "-o", "dataset.npz"]))

@@ -12,6 +12,7 @@ from kb_deepc.errors import KbDeepcError, suggest, unusable_library
 COMMANDS = {
     "demo": ("demo", "run the three ROS 2 nodes on a simulated plant"),
     "simulate": ("simulate", "run the same loop in one process, with no ROS"),
+    "init": ("init", "turn a recording into a parameter file for your robot"),
     "import": ("importing", "turn bags and logs into a dataset"),
     "check": ("check", "say whether a dataset is good enough to control with"),
     "report": ("report", "turn a run's log or bag into an HTML page"),

@@ -3,7 +3,7 @@
 import math
 import os
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Sized
 from numbers import Real
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from kb_deepc.files import write_atomically
 
 FORMAT_VERSION = 1
 MAX_BYTES = 2**31
+_WIDE = 12  # columns: an episode with fewer is never taken to be transposed
 _VERSION_KEY = "kb_deepc_format"
 
 
@@ -24,6 +25,7 @@ class Dataset:
 
     `x` is (T+1, nx) and `u` is (T, nu); `u[k]` is held from `x[k]` to `x[k+1]`. A vector stands for
     one column. The arrays are copied and read-only. Raises DataError on anything else.
+    Data frames give their column names, unless names are passed.
     """
 
     dt: float
@@ -45,7 +47,8 @@ class Dataset:
         if not isinstance(episodes, Iterable):
             raise DataError(f"episodes must be a list of (x, u) pairs, not {brief(episodes)}.")
         self.dt = float(dt)
-        self.episodes = [_episode(pair, index) for index, pair in enumerate(episodes)]
+        pairs = list(episodes)
+        self.episodes = [_episode(pair, index) for index, pair in enumerate(pairs)]
         if not self.episodes:
             raise DataError("A dataset needs at least one episode. Pass [(x, u), ...].")
         self.nx, self.nu = (int(part.shape[1]) for part in self.episodes[0])
@@ -55,8 +58,15 @@ class Dataset:
                     f"Episode {index} has {x.shape[1]} states and {u.shape[1]} inputs, but episode 0 has "
                     f"{self.nx} and {self.nu}. Give every episode the same signals."
                 )
-        self.state_names = _names(state_names, "state_names", "x", self.nx)
-        self.input_names = _names(input_names, "input_names", "u", self.nu)
+        if all(_looks_transposed(x, u, self.samples) for x, u in self.episodes) and not _fits(state_names, self.nx):
+            x, u = self.episodes[0]
+            raise DataError(
+                f"x has shape {x.shape} and u has shape {u.shape}, which looks transposed. Give one row for each "
+                f"sample: pass x.T and u.T. If there really are {self.nx} states, pass their state_names."
+            )
+        headings = [_headings([pair[side] for pair in pairs], name) for side, name in enumerate("xu")]
+        self.state_names = _names(headings[0] if state_names is None else state_names, "state_names", "x", self.nx)
+        self.input_names = _names(headings[1] if input_names is None else input_names, "input_names", "u", self.nu)
 
     @property
     def samples(self) -> int:
@@ -118,6 +128,8 @@ class Dataset:
         with zipfile.ZipFile(file) as archive:
             _check_size(sum(entry.file_size for entry in archive.infolist()), file)
         with np.load(file, allow_pickle=False) as stored:
+            if not any(key.startswith("kb_deepc") for key in stored):
+                raise DataError(f"{file} holds plain arrays, and is not a dataset. See: kb-deepc import {file}")
             version = int(stored[_VERSION_KEY])
             if version > FORMAT_VERSION:
                 raise DataError(
@@ -155,11 +167,37 @@ def _episode(pair: object, index: int) -> tuple[Array, Array]:
         parts.append(part.reshape(len(part), -1))
     x, u = parts
     if len(x) != len(u) + 1:
+        for turned, rows in (("x.T and u.T", (x.T, u.T)), ("x.T", (x.T, u)), ("u.T", (x, u.T))):
+            if len(rows[0]) - len(rows[1]) in (0, 1) and len(rows[1]) > max(len(rows[0].T), len(rows[1].T)):
+                raise DataError(
+                    f"Episode {index}: x has shape {x.shape} and u has shape {u.shape}, which looks transposed. "
+                    f"Give one row for each sample, T+1 states and T inputs: pass {turned}."
+                )
         raise DataError(
             f"Episode {index}: x has shape {x.shape} and u has shape {u.shape}, but T inputs need T+1 states. "
             "Give one row for each sample, and drop the last input if no state follows it."
         )
     return x, u
+
+
+def _looks_transposed(x: Array, u: Array, samples: int) -> bool:
+    """With one state more than inputs, the rows of transposed arrays fit. But they are far wider than long."""
+    surplus = x.shape[1] - u.shape[1]
+    return x.shape[1] > max(_WIDE, 3 * len(x)) and (surplus == 1 or (surplus == 0 and samples < x.shape[1]))
+
+
+def _fits(names: object, count: int) -> bool:
+    return isinstance(names, Sized) and len(names) == count
+
+
+def _headings(parts: Sequence[object], what: str) -> list[str] | None:
+    """The column names of the episodes that are data frames or series. Raises DataError if their order differs."""
+    listed = [list(getattr(part, "columns", [getattr(part, "name", None)])) for part in parts]
+    named = [names for names in listed if all(isinstance(name, str) and name for name in names)]
+    for names in named:
+        if names != named[0] and sorted(names) == sorted(named[0]):
+            raise DataError(f"{what} has the columns {named[0]} in one episode and {names} in another. Use one order.")
+    return named[0] if named and len(set(named[0])) == len(named[0]) else None
 
 
 def _names(names: Sequence[str] | None, what: str, prefix: str, count: int) -> list[str]:

@@ -17,6 +17,7 @@ _LONGEST = 5  # samples in a row that can be one outlier
 _FEWEST = 3 * _LONGEST  # samples needed to know what is ordinary
 _DELAY = 15  # samples within which a plant is taken to answer its input
 _WILD = 12  # an outlier stands this many ordinary steps from its neighbours
+_SMALLEST = 0.01  # of a state's range: a smaller glitch does less harm than cutting the episode at each bump
 _FAR = 20  # or this many times the range outside it, which is the only test for inputs: they jump by nature
 
 
@@ -71,7 +72,8 @@ def find_resets(series: Series, inputs: list[Series]) -> Array:
     alone = (size > 5 * neighbours) & (size > 3 * np.maximum(padded[:-2], padded[2:]))
     ordinary = _ordinary(steps, 85)
     sudden = (size > 8 * ordinary) | ((size > 2.5 * ordinary) & (size > 20 * _ordinary(np.diff(steps), 75)))
-    jumps = np.flatnonzero(alone & sudden & (size > 2 * _ordinary(steps[~alone], 99))) + 1
+    least = max(2 * _ordinary(steps[~alone], 99), _SMALLEST * np.ptp(values))
+    jumps = np.flatnonzero(alone & sudden & (size > least)) + 1
     if not len(jumps) or max(np.ptp(part) for part in np.split(values, jumps)) <= 5 * ordinary:
         return known[:0]  # it moves by jumps alone, as a stepped or switched signal does
     return known[jumps[~_caused(times, values, jumps, inputs)]]
@@ -87,7 +89,7 @@ def _state_outliers(series: Series, inputs: list[Series]) -> Array:
     ordinary = max(_ordinary(np.diff(smooth), 90), _ordinary(steps, 60))
     local = np.maximum(ordinary, median_filter(steps, 4 * _LONGEST + 1, mode="mirror"))
     extent = np.ptp(smooth)
-    wild = (away > _WILD * local) & (away > 0.01 * extent)
+    wild = (away > _WILD * local) & (away > _SMALLEST * extent)
     low, high = ranked(values, 5), ranked(values, 95)
     if high - low > 5 * ordinary:  # a value far outside all motion, such as 9999 for "no reading", may last longer
         wild |= np.maximum(low - values, values - high) > _FAR * (high - low)

@@ -82,10 +82,10 @@ def _input_spans(series: Series, take: Take, dt: float, options: ImportOptions, 
     times, period = series.times, period_of(series.times)
     until = np.append(times[1:], np.inf)
     broken = np.zeros(len(times), dtype=bool)
-    if take.regular or options.max_gap or _is_streamed(times, period):
+    if options.max_gap or (not series.lasts and (take.regular or _is_streamed(times, period))):
         broken = np.append(_gaps(series, take, dt, options, say), True)
         until[broken] = times[broken] + min(period or np.inf, options.max_gap or np.inf)
-    else:
+    elif not series.lasts:
         say(f"{series.label} comes at no steady rate, so each value is held until the next. --max-gap limits that.")
     finite = np.isfinite(series.values)
     ends = np.flatnonzero(finite & (broken | ~np.append(finite[1:], False)))

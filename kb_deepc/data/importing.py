@@ -3,25 +3,33 @@
 import logging
 import math
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from kb_deepc.arrays import Array
-from kb_deepc.data.bags.bag import is_bag
 from kb_deepc.data.bags.reading import read_bag
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.data.grid import natural_dt, resample
 from kb_deepc.data.options import ImportOptions
 from kb_deepc.data.series import Say, Take
 from kb_deepc.data.signals import Signal, short_names
-from kb_deepc.data.sources import Source, about
-from kb_deepc.data.tables.reading import read_table
+from kb_deepc.data.sources import Recording, Source, naming, recordings
+from kb_deepc.data.tables.reading import read_tables
 from kb_deepc.errors import DataError, SettingError, brief
 
 _LOGGER = logging.getLogger("kb_deepc")
+
+
+class _Reading(NamedTuple):
+    name: str
+    say: Say
+    found: list[Take] | Dataset
+    state_names: list[str]
+    input_names: list[str]
 
 
 def import_recordings(
@@ -31,15 +39,27 @@ def import_recordings(
     dt: float | None = None,
     *,
     report: Say | None = None,
-    **options: Any,
+    **options: object,
 ) -> Dataset:
     """Read bags and tables into one dataset. Each source gives one episode, or more where it is broken.
 
+    Tables of which none holds all the signals are parts of one recording, and are joined by time.
     A signal is a column name or `TOPIC:FIELD`, optionally with `NAME=` in front. `options` are those of
     `ImportOptions`. `report` is called with a sentence for each choice made and for everything dropped;
     by default they go to the logger `kb_deepc`. Raises DataError or SettingError.
     """
-    chosen = ImportOptions.parse({**options, "dt": dt})
+    return import_signals(sources, states, inputs, ImportOptions.parse({**options, "dt": dt}), report)
+
+
+def import_signals(
+    sources: Source | Sequence[Source],
+    states: Sequence[str],
+    inputs: Sequence[str],
+    options: ImportOptions,
+    report: Say | None,
+    choose_dt: Callable[[list[Take]], float] | None = None,
+) -> Dataset:
+    """As `import_recordings`. With no `dt` among the options, `choose_dt` may pick it from all takes."""
     states, inputs = _signals(states, "state"), _signals(inputs, "input")
     listed = [sources] if isinstance(sources, str | os.PathLike) or not isinstance(sources, Iterable) else list(sources)
     if not listed:
@@ -47,19 +67,19 @@ def import_recordings(
     if repeated := [text for text in states + inputs if (states + inputs).count(text) > 1]:
         raise SettingError(f"The signal {brief(repeated[0])} is named twice. Name each once, as a state or an input.")
 
-    voices = [_voice(report, f"{source}: " if len(listed) > 1 else "") for source in listed]
     readings = []
-    for source, say in zip(listed, voices, strict=True):
-        with about(source) as path, np.errstate(all="ignore"):
-            readings.append(_read(path, states, inputs, chosen, say))
-    dt = chosen.dt or _common_dt([reading for reading, _ in readings], _voice(report, ""))
+    for recording in recordings(listed, states + inputs, options, partial(_voice, report)):
+        with naming(recording.name), np.errstate(all="ignore"):
+            readings.append(_read(recording, states, inputs, options))
+    found = [reading.found for reading in readings]
+    takes = [take for one in found if not isinstance(one, Dataset) for take in one]
+    dt = options.dt or (choose_dt(takes) if choose_dt and takes else 0.0) or _common_dt(found, _voice(report, ""))
 
     episodes: list[tuple[Array, Array]] = []
-    for source, say, (reading, _) in zip(listed, voices, readings, strict=True):
-        with about(source), np.errstate(all="ignore"):
-            episodes += _episodes(reading, dt, chosen, say)
-    names = readings[0][1]
-    return Dataset(episodes, dt, names[: len(states)], names[len(states) :])
+    for reading in readings:
+        with naming(reading.name), np.errstate(all="ignore"):
+            episodes += _episodes(reading.found, dt, options, reading.say)
+    return Dataset(episodes, dt, readings[0].state_names, readings[0].input_names)
 
 
 def _signals(texts: Sequence[str], kind: str) -> list[str]:
@@ -84,13 +104,13 @@ def _voice(report: Say | None, prefix: str) -> Say:
     return say
 
 
-def _read(
-    path: Path, states: list[str], inputs: list[str], options: ImportOptions, say: Say
-) -> tuple[list[Take] | Dataset, list[str]]:
-    if not is_bag(path):
-        return read_table(path, states, inputs, options, say)
+def _read(recording: Recording, states: list[str], inputs: list[str], options: ImportOptions) -> _Reading:
+    name, content, say = recording
+    if not isinstance(content, Path):
+        return _Reading(name, say, *read_tables(content, states, inputs, options, say))
     signals = [Signal.parse(text) for text in states + inputs]
-    return read_bag(path, signals, len(states), options, say), short_names(signals)
+    found, names = read_bag(content, signals, len(states), options, say), short_names(signals)
+    return _Reading(name, say, found, names[: len(states)], names[len(states) :])
 
 
 def _common_dt(readings: list[list[Take] | Dataset], say: Say) -> float:

@@ -1,6 +1,7 @@
 """Samples of one signal in time: what every reader produces, and the grid consumes."""
 
 import math
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -14,12 +15,16 @@ Say = Callable[[str], None]  # told, one sentence at a time, what was chosen and
 
 @dataclass(frozen=True)
 class Series:
-    """`values` (n,), possibly NaN, at rising `times` (n,) in seconds. `label` is the signal as the user wrote it."""
+    """`values` (n,), possibly NaN, at rising `times` (n,) in seconds. `label` is the signal as the user wrote it.
+
+    A command that `lasts` is known to stay in force until the next, however long that takes.
+    """
 
     label: str
     times: Array
     values: Array
     is_angle: bool = False
+    lasts: bool = False
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,19 @@ class Take:
     states: list[Series]
     inputs: list[Series]
     regular: bool = False
+
+
+def timed_series(label: str, times: Array, values: Array, say: Say, is_angle: bool = False) -> Series:
+    """The series of samples that may be out of order. Of those that share a time, the last counts."""
+    order = in_order(times)
+    if len(order) < len(times):
+        say(f"Warning: {label}: dropped {count_of(len(times) - len(order), 'sample')} with the time of another.")
+    return Series(label, times[order], values[order], is_angle)
+
+
+def natural_order(name: str) -> str:
+    """A key that sorts `run_2` before `run_10`."""
+    return re.sub(r"\d+", lambda number: number[0].zfill(20), name)
 
 
 def count_of(number: int | np.integer, noun: str) -> str:

@@ -65,13 +65,15 @@ class Signal:
         """Whether the field is yaw, pitch or roll, which wrap at +-pi."""
         return self.steps[-1][0] in ANGLES
 
-    def read(self, message: Any) -> float:
+    def read(self, message: object, named: set[str] | None = None) -> float:
         """Return the signal's value in `message`. It may be NaN or infinite.
 
+        If the message has a name for an element that the signal takes by its index, that is added to `named`.
         Raises MissingElementError if this message lacks the joint or element, and DataError if its
         type has no such field.
         """
-        node, labels = message, None
+        node: Any = message
+        labels = None
         for name, key in self.steps:
             holder = find_holder(node, name)
             if holder is None:
@@ -83,24 +85,26 @@ class Signal:
                 labels = _labels(holder) or labels
                 node = getattr(holder, name)
             if key is not None:
-                node = self._element(node, key, labels)
+                node = self._element(node, key, labels, None if name == "points" else named)
         if not isinstance(node, float | Real | np.bool_):
             inside = [field for field in fields(message) if self.field in field]
             hint = f" Name one number in it, such as {self.topic}:{inside[0]}." if inside else ""
             raise DataError(f"{self} is not a number.{hint or ' ' + suggest(self.field, fields(message))}")
         return float(node)
 
-    def _element(self, node: Any, key: int | str, labels: Sequence[str] | None) -> Any:
+    def _element(self, node: Any, key: int | str, labels: Sequence[str] | None, named: set[str] | None) -> Any:
         if not _is_list(node):
             raise DataError(f"{self} names an element of a field that is not a list. Remove [{key}].")
         labels = _frames(node) or labels
         if labels and str(key) in labels:
-            key = list(labels).index(str(key))
+            key, named = list(labels).index(str(key)), None
         elif isinstance(key, str):
             hint = suggest(key, labels) if labels else "The message names no elements: give an index, such as [0]."
             raise MissingElementError(f"{self}: the message has no '{key}'. {hint}")
         if not -len(node) <= key < len(node):
             raise MissingElementError(f"{self}: that list has {len(node)} elements. Name one that the publisher fills.")
+        if named is not None and labels and len(labels) == len(node):
+            named.add(labels[key])
         return node[key]
 
     def __str__(self) -> str:
@@ -126,14 +130,21 @@ def split_name(text: str) -> tuple[str, str]:
     return (match[1], match[2].strip()) if match else ("", text.strip())
 
 
-def fields(message: Any, most: int = 16) -> list[str]:
-    """List the fields of `message` that can be signals, with the first `most` elements of each unnamed list."""
+def nanoseconds_of(time: object) -> int | None:
+    """A stamp or a duration as one number, or None if it is neither."""
+    seconds, fraction = getattr(time, "sec", None), getattr(time, "nanosec", None)
+    return None if seconds is None or fraction is None else int(seconds) * 10**9 + int(fraction)
 
-    def walk(node: Any, path: str, labels: Sequence[str] | None) -> Iterator[str]:
-        if isinstance(node, Real | np.bool_):
-            yield path
+
+def fields(message: object, most: int = 16) -> dict[str, float]:
+    """The value of each field that can be a signal, with the first `most` elements of each unnamed list."""
+
+    def walk(node: Any, path: str, labels: Sequence[str] | None) -> Iterator[tuple[str, float]]:
+        if isinstance(node, float | Real | np.bool_):
+            yield path, float(node)
         elif _is_list(node):
-            keys = _frames(node) or (labels if labels and len(labels) == len(node) else range(min(len(node), most)))
+            is_named = labels and len(labels) == len(node) and not path.endswith("points")
+            keys = _frames(node) or (labels if labels and is_named else range(min(len(node), most)))
             for index, key in enumerate(keys):
                 yield from walk(node[index], f"{path}[{key}]", labels)
         else:
@@ -141,10 +152,10 @@ def fields(message: Any, most: int = 16) -> list[str]:
             for name in _attributes(node):
                 if name not in ("header", "layout"):
                     yield from walk(getattr(node, name), prefix + name, _labels(node) or labels)
-            if find_quaternion(node) is not None and (not path or path.endswith("]")):
-                yield from (prefix + angle for angle in ANGLES)
+            if (not path or path.endswith("]")) and (quaternion := find_quaternion(node)) is not None:
+                yield from ((prefix + angle, _angle(quaternion, angle)) for angle in ANGLES)
 
-    return list(dict.fromkeys(walk(message, "", None)))
+    return dict(walk(message, "", None))
 
 
 def short_names(signals: Sequence[Signal]) -> list[str]:

@@ -15,6 +15,7 @@ X, U = plant()
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    (tmp_path / "empty").mkdir()
     write(tmp_path / "my run", run(X, U))
     rows = np.column_stack([0.05 * np.arange(201), X, np.append(U, 0)])
     np.savetxt("log.csv", rows, delimiter=",", header="t,motor speed,voltage", comments="")
@@ -40,7 +41,7 @@ def test_several_sources_become_several_episodes(tmp_path):
     ("words", "message"),
     [
         ("log.cvs", "Did you mean 'log.csv'?"),
-        (".", "no .mcap, .db3 or .bag file"),
+        ("empty", "no .mcap, .db3 or .bag file"),
         ("log.csv --state motorspeed", "at least one input"),
         ("log.csv --state voltage --input voltage", "named twice"),
         ("log.csv --state motorspeed --input voltage --dt 0", "dt must be a number, at least"),

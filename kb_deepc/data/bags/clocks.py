@@ -33,10 +33,11 @@ class Stream:
     order: Array
     received: Array
     stamps: Array | None
+    why_none: str = "it has no header"
 
     def __getitem__(self, part: Array | slice) -> "Stream":
         stamps = None if self.stamps is None else self.stamps[part]
-        return Stream(self.topic, self.rows[part], self.order[part], self.received[part], stamps)
+        return Stream(self.topic, self.rows[part], self.order[part], self.received[part], stamps, self.why_none)
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ def _vet(stream: Stream, origins: Origins, clock: str, say: Say) -> Stream:
     if clock == "receive":
         flaw = "as asked"
     elif stamps is None:
-        flaw = "it has no header"
+        flaw = stream.why_none
     elif np.isnan(stamps).mean() > 0.5:
         flaw = "its header stamps are zero"
     else:

@@ -8,7 +8,16 @@ from io import BytesIO
 from pathlib import Path
 from typing import BinaryIO
 
-from kb_deepc.data.bags.storage import Channel, Contents, Record, check_size, decompress, topic_key
+from kb_deepc.data.bags.storage import (
+    MAX_CHUNK,
+    Channel,
+    Contents,
+    Record,
+    TooLargeError,
+    check_size,
+    decompress,
+    topic_key,
+)
 
 MAGIC = b"\x89MCAP0\r\n"
 _FOOTER, _SCHEMA, _CHANNEL, _MESSAGE, _CHUNK, _CHUNK_INDEX, _STATISTICS, _DATA_END = 2, 3, 4, 5, 6, 8, 11, 15
@@ -26,6 +35,7 @@ def walk(path: Path, contents: Contents) -> Iterator[Record]:
             file.seek(summary)
             with suppress(ValueError):  # the summary only saves time: the data repeats what is needed
                 list(walker.records(file, size))
+            contents.check_counts(contents.stated)
         file.seek(len(MAGIC))
         yield from walker.records(file, size)
         if not closed:
@@ -53,8 +63,8 @@ class _Walker:
                 number, time = _unpack("<H4xq8x", file)
                 if length < 22 or number not in self.channels:
                     raise ValueError("a message belongs to no topic")
-                if self.contents.meet(self.channels[number], time):
-                    yield self.channels[number], time, file.read(check_size(length - 22))
+                if self.contents.meet(self.channels[number], time, length - 22):
+                    yield self.channels[number], time, file.read(length - 22)
             else:
                 self._describe(kind, file)
             file.seek(stop)
@@ -64,12 +74,14 @@ class _Walker:
         try:
             (checksum,), method = _unpack("<24xI", file), _text(file)
             stop = min(stop, _unpack("<Q", file)[0] + file.tell())
-            if method or checksum:
+            if method or (checksum and stop - file.tell() <= MAX_CHUNK):  # a larger plain one is read where it lies
                 data = decompress(file.read(check_size(max(0, stop - file.tell()))), method)
                 if whole and checksum and zlib.crc32(data) != checksum:
                     raise ValueError("a block has a wrong checksum")
                 file, stop = BytesIO(data), len(data)
             yield from self.records(file, stop, in_chunk=True)
+        except TooLargeError as error:
+            self.contents.oversized[str(error)] += 1
         except ValueError as error:
             if not whole:
                 raise
@@ -102,7 +114,9 @@ def _unpack(layout: str, file: BinaryIO) -> tuple[int, ...]:
 
 
 def _bytes(file: BinaryIO) -> bytes:
-    return file.read(check_size(_unpack("<I", file)[0]))
+    if (size := _unpack("<I", file)[0]) > MAX_CHUNK:
+        raise ValueError("a name has an impossible length")
+    return file.read(size)
 
 
 def _text(file: BinaryIO) -> str:

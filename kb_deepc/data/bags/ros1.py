@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 from rosbags.rosbag1.reader import Header, ReaderError, RecordType, read_uint32
 
-from kb_deepc.data.bags.storage import Channel, Contents, Record, check_size, decompress, topic_key
+from kb_deepc.data.bags.storage import Channel, Contents, Record, TooLargeError, check_size, decompress, topic_key
 
 MAGIC = b"#ROSBAG V2.0\n"
 
@@ -36,8 +36,12 @@ def _records(file: BinaryIO, end: int, channels: dict[int, Channel], contents: C
         if kind == RecordType.CHUNK:
             if (method := header.get_string("compression")) == "none":
                 continue  # its records follow in the file
-            data = decompress(file.read(check_size(length)), method)
-            yield from _records(BytesIO(data), len(data), channels, contents)
+            try:
+                data = decompress(file.read(check_size(min(stop, end) - file.tell())), method)
+            except TooLargeError as error:
+                contents.oversized[str(error)] += 1
+            else:
+                yield from _records(BytesIO(data), len(data), channels, contents)
         if stop > end:
             raise ValueError("a record is cut short")
         if kind == RecordType.CONNECTION:
@@ -51,6 +55,6 @@ def _records(file: BinaryIO, end: int, channels: dict[int, Channel], contents: C
             channel = channels[header.get_uint32("conn")]
             if kind == RecordType.IDXDATA:
                 contents.stated[topic_key(channel.topic)] += header.get_uint32("count")
-            elif contents.meet(channel, header.get_time("time")):
-                yield channel, header.get_time("time"), file.read(check_size(length))
+            elif contents.meet(channel, header.get_time("time"), length):
+                yield channel, header.get_time("time"), file.read(length)
         file.seek(stop)

@@ -4,11 +4,12 @@ import os
 import shutil
 import sqlite3
 from collections.abc import Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from kb_deepc.data.bags.storage import Channel, Contents, Record
+from kb_deepc.data.bags.storage import MAX_CHUNK, Channel, Contents, Record, topic_key
+from kb_deepc.data.series import MAX_SAMPLES
 
 MAGIC = b"SQLite format 3\0"
 
@@ -48,12 +49,20 @@ def _messages(database: sqlite3.Connection, contents: Contents) -> Iterator[Reco
         for number, topic, kind, encoding in database.execute("SELECT id, name, type, serialization_format FROM topics")
     }
     needed = [number for number, channel in channels.items() if contents.needs(channel)]
-    payload = "NULL" if contents.wanted is None else "data"  # a listing fetches only the few that it reads
-    query = f"SELECT id, topic_id, timestamp, {payload} FROM messages WHERE topic_id IN ({','.join('?' * len(needed))})"
-    for row, number, time, data in database.execute(query + " ORDER BY id", needed):
+    chosen = f"FROM messages WHERE topic_id IN ({','.join('?' * len(needed))})"
+    with suppress(sqlite3.Error):  # a cut-off file is read as far as it goes
+        if contents.wanted and database.execute("SELECT 1 FROM messages WHERE id > ?", [MAX_SAMPLES]).fetchone():
+            for number in needed:
+                query = "SELECT count(*) FROM (SELECT 1 FROM messages WHERE topic_id = ? LIMIT ?)"
+                (count,) = database.execute(query, [number, MAX_SAMPLES + 1]).fetchone()
+                contents.check_counts({topic_key(channels[number].topic): count})
+    # A listing fetches only the few that it reads.
+    payload = "NULL" if contents.wanted is None else f"CASE WHEN length(data) <= {MAX_CHUNK} THEN data END"
+    query = f"SELECT id, topic_id, timestamp, ifnull(length(data), 0), {payload} {chosen} ORDER BY id"
+    for row, number, time, size, data in database.execute(query, needed):
         if not isinstance(time, int):
             raise ValueError("a message has no time")
-        if contents.meet(channels[number], time):
+        if contents.meet(channels[number], time, size):
             if data is None:
                 (data,) = database.execute("SELECT data FROM messages WHERE id = ?", [row]).fetchone() or [b""]
             yield channels[number], time, data if isinstance(data, bytes) else b""

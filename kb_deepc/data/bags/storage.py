@@ -6,13 +6,17 @@ index. The walkers therefore go through a file in the order of writing, as far a
 """
 
 import bz2
+import re
 import sys
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import lz4.frame
+
+from kb_deepc.data.series import MAX_SAMPLES
+from kb_deepc.errors import DataError
 
 if sys.version_info >= (3, 14):
     from compression import zstd
@@ -21,12 +25,19 @@ else:
 
 MAX_CHUNK = 2**28
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
-_SAMPLES = 20  # messages of each topic that a listing reads
+BULKY = re.compile(
+    r"Image|CameraInfo|LaserScan|PointCloud|OccupancyGrid|Marker|Log$|ParameterEvent|Diagnostic|Clock|Costmap|Path$"
+)  # types that hold no signals
+_SAMPLE_BITS = 7  # a listing reads the first 2**7 messages of a topic, and half as many in each doubling after them
 _DECOMPRESSORS: dict[str, Any] = {
     "zstd": zstd.ZstdDecompressor,
     "lz4": lz4.frame.LZ4FrameDecompressor,
     "bz2": bz2.BZ2Decompressor,
 }
+
+
+class TooLargeError(ValueError):
+    """A message or a block is whole, but larger than `MAX_CHUNK`."""
 
 
 class Channel(NamedTuple):
@@ -45,7 +56,8 @@ Record = tuple[Channel, int, bytes]  # with the receive time in nanoseconds, and
 class Contents:
     """What a walk has met so far. Topics are keyed by `topic_key`.
 
-    `wanted` is the topics to read in full, or None to read the first few messages of every topic.
+    `wanted` is the topics to read in full, or None to read a sample of every topic. `spans` leave out the messages
+    at time 0, which `unclocked` counts. `oversized` names the topics, or blocks, that were too large to read.
     """
 
     wanted: Collection[str] | None
@@ -54,7 +66,9 @@ class Contents:
     counts: Counter[str] = field(default_factory=Counter)
     stated: Counter[str] = field(default_factory=Counter)
     spans: dict[str, tuple[int, int]] = field(default_factory=dict)
+    unclocked: Counter[str] = field(default_factory=Counter)
     damage: list[str] = field(default_factory=list)
+    oversized: Counter[str] = field(default_factory=Counter)
 
     def add(self, channel: Channel) -> Channel:
         """Note a channel, and return it."""
@@ -67,15 +81,28 @@ class Contents:
         """Whether the walk must visit this channel's messages."""
         return topic_key(channel.topic) in self.needed
 
-    def meet(self, channel: Channel, time: int) -> bool:
-        """Count one message, and return whether to read it."""
+    def check_counts(self, counts: Mapping[str, int]) -> None:
+        """Raise DataError if a wanted topic is said to have too many messages, before they are read."""
+        for key, count in counts.items():
+            if count > MAX_SAMPLES and any(may_mean(topic, key) for topic in self.wanted or ()):
+                raise DataError(f"/{key} has more than the limit of {MAX_SAMPLES:,} messages. Import it in parts.")
+
+    def meet(self, channel: Channel, time: int, size: int) -> bool:
+        """Count one message of `size` bytes, and return whether to read it."""
         key = topic_key(channel.topic)
         self.counts[key] += 1
         if self.wanted is not None:
-            return key in self.needed
-        first, last = self.spans.get(key, (time, time))
-        self.spans[key] = min(first, time), max(last, time)
-        return self.counts[key] <= _SAMPLES
+            wanted = key in self.needed
+        else:
+            first, last = self.spans.get(key, (time, time))
+            if time:
+                self.spans[key] = min(first, time), max(last, time)
+            self.unclocked[key] += not time
+            stride = 1 << max(0, self.counts[key].bit_length() - _SAMPLE_BITS)
+            wanted = self.counts[key] % stride == 0 and not BULKY.search(channel.type)
+        if wanted and size > MAX_CHUNK:
+            self.oversized[f"a message of {channel.topic}"] += 1
+        return wanted and size <= MAX_CHUNK
 
 
 def topic_key(topic: str) -> str:
@@ -89,7 +116,7 @@ def may_mean(given: str, topic: str) -> bool:
 
 
 def decompress(data: bytes, method: str) -> bytes:
-    """Return as much of `data` as is there. Raises ValueError if it is damaged or grows past `MAX_CHUNK`."""
+    """Return as much of `data` as is there. Raises ValueError if it is damaged, or TooLargeError."""
     if method in ("", "none"):
         return data
     try:
@@ -101,7 +128,7 @@ def decompress(data: bytes, method: str) -> bytes:
 
 
 def check_size(size: int) -> int:
-    """Return `size`. Raises ValueError if one block of that many bytes is past the limit."""
+    """Return `size`. Raises TooLargeError if one block of that many bytes is past the limit."""
     if size > MAX_CHUNK:
-        raise ValueError(f"a block is larger than the limit of {MAX_CHUNK >> 20} MiB")
+        raise TooLargeError("a block of messages")
     return size

@@ -1,1 +1,1 @@
-"""Reading CSV, TSV and MAT files as people save them."""
+"""Reading logs that are columns of numbers. Each format gives `Table`s, and one way leads from those to signals."""

@@ -4,16 +4,15 @@ import codecs
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
 from pathlib import Path
 
 from kb_deepc.data.tables.moments import DATE
 from kb_deepc.errors import DataError
 
+Row = tuple[int, list[str]]  # a line's number, from 1, and its cells
 MAX_LINE = 1_000_000
-_SAMPLE = 300  # lines that the layout is judged by
 _SEPARATORS = ("\t", ";", ",", "|", " ")  # on a tie, the earlier: commas may be decimal marks
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -34,7 +33,6 @@ _UNIT = re.compile(
 class Layout:
     """`names` and `units` are as wide as the data. `first_line` counts from 1. `sample` is the first rows of data."""
 
-    encoding: str
     separator: str
     names: list[str]
     units: list[str]
@@ -42,13 +40,11 @@ class Layout:
     sample: list[list[str]]
 
 
-def find_layout(path: Path) -> Layout:
-    """Raises DataError if the file is not a table of numbers."""
-    encoding = _encoding(path)
-    sample = list(islice(lines(path, encoding), _SAMPLE))
+def find_layout(sample: list[str], separators: Sequence[str] = _SEPARATORS) -> Layout:
+    """Judge a text by its first lines. Raises DataError if it is not a table of numbers."""
     if not any(line.strip() for line in sample):
         raise DataError("The file is empty.")
-    tries = [(separator, _sample_rows(sample, separator)) for separator in _SEPARATORS]
+    tries = [(separator, _sample_rows(sample, separator)) for separator in separators]
     separator, found = max(tries, key=lambda one: _score([cells for _, cells in one[1]]))
     later = [cells for _, cells in found[len(found) // 2 :]]
     counts = Counter(index for cells in later for index, cell in enumerate(cells) if _is_value(cell))
@@ -69,20 +65,20 @@ def find_layout(path: Path) -> Layout:
         elif values > len(inside) / 2 and not is_comment(cells) and (above or values > len(numeric) / 2):
             data = [cells for _, cells in found[position:] if not is_comment(cells)]
             names, units = _header(above, max(numeric) + 1, separator)
-            return Layout(encoding, separator, names, units, line, data)
+            return Layout(separator, names, units, line, data)
     raise DataError("It has no rows of numbers under its header. Check that the file was saved whole.")
 
 
-def lines(path: Path, encoding: str) -> Iterator[str]:
+def lines(path: Path) -> Iterator[str]:
     """Yield the lines of the file, without the marks that editors and crashes leave."""
-    with path.open(encoding=encoding, errors="replace") as file:
+    with path.open(encoding=_encoding(path), errors="replace") as file:
         while line := file.readline(MAX_LINE):
             if len(line) == MAX_LINE:
                 raise DataError(f"A line is longer than the limit of {MAX_LINE:,} characters. Give one row per sample.")
             yield line.replace("\0", "").replace("\x1a", "").replace("\ufeff", "")
 
 
-def rows(text: Iterable[str], separator: str) -> Iterator[tuple[int, list[str]]]:
+def rows(text: Iterable[str], separator: str) -> Iterator[Row]:
     """Yield (line number, cells) for each row that is not blank."""
     spaced = separator == " "
     reader = csv.reader((line.strip() for line in text) if spaced else text, delimiter=separator, skipinitialspace=True)
@@ -96,7 +92,7 @@ def rows(text: Iterable[str], separator: str) -> Iterator[tuple[int, list[str]]]
         raise DataError(f"Line {start} has a quotation mark that is never closed. Mend that line.") from None
 
 
-def _sample_rows(sample: list[str], separator: str) -> list[tuple[int, list[str]]]:
+def _sample_rows(sample: list[str], separator: str) -> list[Row]:
     try:
         return list(rows(sample, separator))
     except DataError:
@@ -113,9 +109,9 @@ def _encoding(path: Path) -> str:
     if max(zeros) > len(start[:400]) / 4 and min(zeros) < max(zeros) / 10:
         return "utf-16-be" if zeros[0] > zeros[1] else "utf-16-le"
     if start.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise DataError("This is a dataset, a workbook or an archive, not a recording. Unpack it, or save it as CSV.")
+        raise DataError("This is an archive, or a workbook that is not xlsx. Unpack it, or save it as CSV or xlsx.")
     if len(re.findall(rb"[\0-\x08]", start[:1000].rstrip(b"\0"))) > 5:
-        raise DataError("This is neither a bag, a MAT file nor a text table. Convert it to one of those.")
+        raise DataError("This is not a bag, or a table in one of the formats of docs/recordings.md. Save it as CSV.")
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start)
     except UnicodeDecodeError:
@@ -140,7 +136,7 @@ def _header(above: list[list[str]], width: int, separator: str) -> tuple[list[st
     if len(above) > 1 and len(above[-2]) >= width and _is_units(above[-1]):
         units = above.pop()
     names = above[-1] if above else []
-    if names and re.match(r"#|%|//", names[0]):
+    if names and re.match(r"#|%(?!time$)|//", names[0]):  # rostopic's %time tells the unit
         names[0] = re.sub(r"^(#+|%+|//)\s*", "", names[0])
         names = names[1:] if separator == " " and not names[0] else names
     while names and not names[-1]:
@@ -149,7 +145,7 @@ def _header(above: list[list[str]], width: int, separator: str) -> tuple[list[st
     return names, (units + [""] * len(names))[: len(names)]
 
 
-def _halves(below: list[tuple[int, list[str]]], header: list[str]) -> bool:
+def _halves(below: list[Row], header: list[str]) -> bool:
     """Whether the next row could be the header's numbers, split in two by decimal commas."""
     cells = below[0][1] if below else []
     return len(header) < len(cells) <= 2 * len(header) and all(map(_is_value, cells))

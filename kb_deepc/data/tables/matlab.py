@@ -1,63 +1,110 @@
-"""Reads MAT files. Vectors are columns; so are `matrix[0]` and `struct.field`."""
+"""Reads MAT files: up to version 7 through SciPy, and 7.3, which is HDF5, through h5py."""
 
 import math
-import warnings
-from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
-from scipy.io import loadmat, whosmat
+from scipy.io import matlab
 
-from kb_deepc.arrays import Array
-from kb_deepc.data.tables.table import MAX_BYTES, Column
+from kb_deepc.data.series import Say
+from kb_deepc.data.tables.table import Table, check_bytes, reading_as
+from kb_deepc.data.tables.variables import WIDEST, Unread, Variables
 from kb_deepc.errors import DataError
 
-_WIDEST = 1000
+if TYPE_CHECKING:
+    import h5py
+
+MAX_VARIABLES = 100_000  # with every field and cell counted
+_NUMERIC = ("double", "single", "logical", "int", "uint")
 
 
-class MatTable:
-    """The numeric variables of a MAT file. Raises DataError if it cannot be read."""
-
-    def __init__(self, path: Path) -> None:
-        with path.open("rb") as file, warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            if file.read(10) == b"MATLAB 7.3":
-                raise DataError("This is a version 7.3 MAT file. In MATLAB, save it again with the option '-v7'.")
-            try:
-                too_large = 8 * sum(math.prod(shape) for _, shape, _ in whosmat(file)) > MAX_BYTES
-                stored = {} if too_large else loadmat(file, simplify_cells=True)
-            except Exception:  # SciPy has many ways to report damage
-                raise DataError("The file is cut off, damaged or not a MAT file. Copy or save it again.") from None
-        if too_large:
-            raise DataError("Its variables take more than the limit of 1 GiB. Save only those that are needed.")
-        found = dict(part for name, value in stored.items() if name[:2] != "__" for part in _flatten(name, value))
-        self.constants = {name: float(value) for name, value in found.items() if value.ndim == 0}
-        self.names = [name for name in found if name not in self.constants]
-        self.units = [""] * len(self.names)
-        self._vectors = [found[name] for name in self.names]
-        if not self.names:
-            raise DataError("It holds no vector or matrix of real numbers. Save tables and timeseries as plain arrays.")
-
-    def read(self, columns: Sequence[int]) -> list[Column]:
-        """Return these variables. They may differ in length."""
-        return [Column(self._vectors[index].astype(float)) for index in columns]
-
-    def place(self, row: int) -> str:
-        """Where a sample is, counted as MATLAB counts."""
-        return f"element {row + 1}"
+def read_mat(path: Path, say: Say) -> Table:
+    """Raises DataError."""
+    with path.open("rb") as file, reading_as("a MAT file"):
+        version = matlab.matfile_version(file)[0]
+        return Variables(path.stem, _Hdf5().read(path) if version == 2 else _classic(file, version), say)
 
 
-def _flatten(name: str, value: Any) -> Iterator[tuple[str, Array]]:
-    if isinstance(value, dict):
-        for key, inner in value.items():
-            yield from _flatten(f"{name}.{key}", inner)
-    elif isinstance(value, list) or getattr(value, "dtype", None) == np.dtype(object):
-        for index, inner in enumerate(value[:_WIDEST] if np.ndim(value) == 1 else []):
-            yield from _flatten(f"{name}[{index}]", inner)
-    elif (array := np.asarray(value)).dtype.kind in "fiub" and array.size:
-        if array.ndim < 2:
-            yield name, array
-        elif array.ndim == 2 and min(array.shape) <= _WIDEST:  # time runs along the longer side
-            for index, vector in enumerate(array.T if array.shape[0] >= array.shape[1] else array):
-                yield f"{name}[{index}]", vector
+def _classic(file: BinaryIO, version: int) -> dict[str, object]:
+    """Read variables one by one, since SciPy cannot list an object, and gives every object the same name."""
+    stored: dict[str, object] = {}
+    size = 0
+    for name, part in matlab.varmats_from_mat(file) if version else [("all", file)]:
+        if not name:
+            continue  # the objects' contents, in a format that MathWorks does not publish
+        with suppress(TypeError):  # an object, which has no shape
+            size += 8 * sum(math.prod(shape) for _, shape, kind in matlab.whosmat(part) if kind != "sparse")
+        check_bytes(size)
+        for key, value in matlab.loadmat(part, squeeze_me=True, struct_as_record=False, mat_dtype=True).items():
+            if isinstance(value, matlab.MatlabOpaque) and key == "None":
+                key = _words(value)[0]
+            if not key.startswith("__"):
+                stored[key] = _plain(value)
+    return stored
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, matlab.MatlabOpaque):
+        return _object(_words(value)[-1])
+    if isinstance(value, matlab.MatlabObject | matlab.MatlabFunction):
+        return _object(getattr(value, "classname", "function_handle"))
+    if isinstance(value, matlab.mat_struct):
+        return {name: _plain(getattr(value, name)) for name in value._fieldnames}
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return [_plain(inner) for inner in value.ravel(order="F")[:WIDEST]]
+    return value
+
+
+def _words(opaque: np.ndarray) -> list[str]:
+    """An object's name, if it has one, its type system and its class."""
+    parts = np.asarray(opaque).ravel()[0].tolist()
+    texts = [part for part in parts if isinstance(part, bytes | str)]
+    return [text.decode(errors="replace") if isinstance(text, bytes) else text for text in texts]
+
+
+def _object(kind: str) -> Unread:
+    return Unread(f"a MATLAB {kind} object")
+
+
+class _Hdf5:
+    def __init__(self) -> None:
+        self.size = self.count = 0
+
+    def read(self, path: Path) -> dict[str, object]:
+        import h5py
+
+        with h5py.File(path, "r") as file:
+            return self._fields(file)
+
+    def _fields(self, group: "h5py.Group") -> dict[str, object]:
+        import h5py
+
+        own = [name for name in group if name[0] != "#" and isinstance(group.get(name, getlink=True), h5py.HardLink)]
+        return {name: self._value(group[name]) for name in own}
+
+    def _value(self, node: "h5py.Group | h5py.Dataset") -> object:
+        import h5py
+
+        self.count += 1
+        if self.count > MAX_VARIABLES:
+            raise DataError(f"It has more than the limit of {MAX_VARIABLES:,} variables. Save only those needed.")
+        kind = node.attrs.get("MATLAB_class", "")
+        kind = kind.decode() if isinstance(kind, bytes) else str(kind)
+        if "MATLAB_object_decode" in node.attrs:
+            return _object(kind)
+        if "MATLAB_empty" in node.attrs or "MATLAB_sparse" in node.attrs:
+            return None
+        if isinstance(node, h5py.Group):
+            fields = self._fields(node)
+            if not fields or any("MATLAB_class" in node[name].attrs for name in fields):
+                return fields
+            lists = [value if isinstance(value, list) else [value] for value in fields.values()]  # a struct array
+            return [dict(zip(fields, element, strict=True)) for element in zip(*lists, strict=True)]
+        self.size += 8 * node.size
+        check_bytes(self.size)
+        if h5py.check_ref_dtype(node.dtype):
+            cells = [self._value(node.file[reference]) for reference in node[()].ravel()[:WIDEST]]
+            return cells[0] if len(cells) == 1 else cells
+        return node[()].T if kind.startswith(_NUMERIC) and not node.dtype.names and not node.external else None

@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import datetime
+from itertools import product
 
 import numpy as np
 from dateutil import parser
@@ -19,9 +21,10 @@ _TIME = re.compile(
 )
 
 
-def seconds_of(texts: Mapping[int, str], count: int) -> Array:
-    """Return (count,) seconds from the first midnight, NaN for rows that hold no date or time.
+def seconds_of(texts: Mapping[int, str], count: int) -> tuple[Array, float]:
+    """Return (count,) seconds from the first midnight, NaN for rows that hold no date or time, and that midnight.
 
+    The midnight is in seconds since 1970, or 0 if it has no date that is understood.
     Raises DataError if the order of day and month matters and cannot be told.
     """
     clock, dates = np.full(count, np.nan), dict[str, list[int]]()
@@ -32,11 +35,14 @@ def seconds_of(texts: Mapping[int, str], count: int) -> Array:
             dates.setdefault(match["date"].strip() if match else text, []).append(row)
     if set(dates) == {""}:  # no dates: a fall by most of a day is midnight
         clock[dates[""]] += _DAY * np.cumsum(np.diff(clock[dates[""]], prepend=0) < -0.75 * _DAY)
-        return clock
+        return clock, 0.0
     clock[dates.pop("", [])] = np.nan
     for rows, day in zip(dates.values(), _days(list(dates)), strict=True):
         clock[rows] += _DAY * day
-    return clock
+    for date, day_first in product(list(dates)[:1], (False, True)):
+        with suppress(ValueError, OverflowError):
+            return clock, float(_DAY * (_ordinal(date, day_first) - datetime(1970, 1, 1).toordinal()))
+    return clock, 0.0
 
 
 def _time_of_day(match: re.Match[str]) -> float:

@@ -1,140 +1,167 @@
-"""Reads signals from a table."""
+"""The one way from the columns of any format to timed signals."""
 
-from pathlib import Path
+from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
 
 import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.data.options import ImportOptions
-from kb_deepc.data.series import Say, Series, Take, count_of, in_order, jumps_back, period_of
-from kb_deepc.data.signals import free_name, split_name
-from kb_deepc.data.tables.matlab import MatTable
-from kb_deepc.data.tables.table import MAX_BYTES, Column, Table, find_column, folded, split_unit
-from kb_deepc.data.tables.text import TextTable
-from kb_deepc.data.tables.timing import choose_time, regularise, time_candidates
-from kb_deepc.errors import DataError, SettingError, brief
+from kb_deepc.data.series import Say, Take, count_of, period_of
+from kb_deepc.data.tables.grouping import Grouping
+from kb_deepc.data.tables.joining import join
+from kb_deepc.data.tables.naming import Pick, pick_signals
+from kb_deepc.data.tables.stretches import Stretch, stretches
+from kb_deepc.data.tables.table import Column, Table, folded
+from kb_deepc.data.tables.timing import Clock, Clocks
+from kb_deepc.data.weaving import is_woven
+from kb_deepc.errors import DataError, brief
 
 
-def open_table(path: Path, options: ImportOptions, say: Say) -> Table:
-    """Raises DataError if the file is too large, or is no table."""
-    if path.stat().st_size > MAX_BYTES:
-        raise DataError(f"It is larger than the limit of {MAX_BYTES >> 30} GiB for a table. Import it in parts.")
-    with path.open("rb") as file:
-        is_mat = file.read(10) in (b"MATLAB 5.0", b"MATLAB 7.3") or path.suffix.lower() == ".mat"
-    return MatTable(path) if is_mat else TextTable(path, options.decimal, say)
-
-
-def read_table(
-    path: Path, states: list[str], inputs: list[str], options: ImportOptions, say: Say
-) -> tuple[list[Take], list[str]]:
-    """Return the takes of these columns, and their names in a dataset. Raises DataError."""
-    table = open_table(path, options, say)
-    wanted, names = _resolve(table, states + inputs)
-    candidates = time_candidates(table, wanted, options)
-    columns = table.read(wanted + candidates)
-    labels, count = [table.names[index] for index in wanted], len(columns[0].values)
-    for position, (label, column) in enumerate(zip(labels, columns, strict=False)):
-        _check(table, label, column, say)
-        if len(column.values) != count and (position < len(states) or len(column.values) != count - 1):
-            raise DataError(
-                f"'{labels[0]}' has {count} samples and '{label}' has {len(column.values)}. "
-                "Name signals of one recording."
-            )
-    found = {
-        index: one for index, one in zip(candidates, columns[len(wanted) :], strict=True) if len(one.values) == count
-    }
-    if options.time and candidates and not found:
-        raise DataError(
-            f"'{options.time}' does not have the {count} samples of '{labels[0]}'. Name another with --time."
-        )
-    timed = choose_time(table, found, options, say)
-    say(f"Read {count} rows.")
+def read_tables(
+    tables: Sequence[Table], states: list[str], inputs: list[str], options: ImportOptions, say: Say
+) -> tuple[list[Take], list[str], list[str]]:
+    """Return the takes of one recording, and the names of its states and inputs in a dataset. Raises DataError."""
+    found = pick_signals(tables, states + inputs)
+    picks, count = [pick for some in found for pick in some], sum(map(len, found[: len(states)]))
+    used = list(dict.fromkeys(pick.table for pick in picks))
+    groups: list[list[Stretch]] = []
+    for table in used:
+        own = {place: pick for place, pick in enumerate(picks) if pick.table is table}
+        try:
+            groups += _Reader(table, own, count, len(used) == 1, options, _titled(table, say, len(used) > 1)).groups()
+        except DataError as error:
+            raise DataError(f"{table.title}: {error}" if len(tables) > 1 else str(error)) from None
+    if len(groups) > 1:
+        say(f"The signals have {len(groups)} sets of rows, which are joined by time.")
     takes = []
-    for rows, times, regular in _stretches(table, timed, count, options, say):
-        series = [_series(label, column, rows, times) for label, column in zip(labels, columns, strict=False)]
-        dense = all(len(one.times) > 0.7 * len(times) for one in series)
-        takes.append(Take(series[: len(states)], series[len(states) :], regular and dense))
-    return takes, names
+    for stretch in reduce(join, groups):
+        series = [stretch.series[place] for place in range(len(picks))]
+        takes.append(Take(series[:count], series[count:], stretch.regular))
+    names = [pick.names[0] for pick in picks]
+    return takes, names[:count], names[count:]
 
 
-def _resolve(table: Table, texts: list[str]) -> tuple[list[int], list[str]]:
-    indices: list[int] = []
-    names: list[str] = []
-    for text in texts:
-        name, heading = ("", text) if text in table.names else split_name(text)
-        if heading in table.constants and heading not in table.names:
-            raise DataError(
-                f"'{heading}' is a single number, not a series. Choose from: {', '.join(table.names[:50])}."
+def _titled(table: Table, say: Say, needed: bool) -> Say:
+    return (lambda sentence: say(f"{sentence} ({table.title})")) if needed else say
+
+
+class _Reader:
+    """Reads the `picks` of one table. Those whose place is below `states` are states."""
+
+    def __init__(
+        self, table: Table, picks: Mapping[int, Pick], states: int, alone: bool, options: ImportOptions, say: Say
+    ) -> None:
+        self.table, self.picks, self.states, self.alone = table, picks, states, alone
+        self.options, self.say = options, say
+        wanted = [pick.column for pick in picks.values()]
+        self.clocks = Clocks(table, wanted, options, say)
+        named = [pick.time for pick in picks.values() if pick.time is not None]
+        self.grouping = Grouping(table, [*wanted, *named, *self.clocks.plain], options, say)
+        needed = list(dict.fromkeys([*wanted, *named, *self.clocks.needed, *self.grouping.needed]))
+        self.grouping.columns = self.columns = dict(zip(needed, table.read(needed), strict=True))
+
+    def groups(self) -> Iterator[list[Stretch]]:
+        """Yield the stretches of each set of signals that share their rows."""
+        keyed = {pick.keys for pick in self.picks.values() if pick.keys}
+        shared: dict[tuple[Clock | None, tuple[str, ...]], dict[int, Pick]] = {}
+        for place, pick in self.picks.items():
+            column, keys = self.columns[pick.column], pick.keys
+            _check(pick.label, column, self.say)
+            if not keys and len(keyed) == 1:  # position[elbow] and effort mean the elbow's effort
+                (only,) = keyed
+                keys = only if column.filled[self.grouping.select(only, len(column.values))].any() else ()
+            shared.setdefault((self.clocks.of(pick.column, self.columns, pick.time), keys), {})[place] = pick
+        if len({clock is None for clock, _ in shared}) > 1 or (not self.alone and not any(one for one, _ in shared)):
+            self._refuse_untimed(
+                {place: pick for (clock, _), some in shared.items() if not clock for place, pick in some.items()}
             )
-        index = find_column(table.names, heading)
-        if index in indices or name in names:
-            raise SettingError(f"{brief(text)} repeats an earlier signal or name. Name each once.")
-        indices.append(index)
-        names.append(name or free_name([split_unit(heading)[0], heading], names))
-    return indices, names
+        for (clock, keys), picks in shared.items():
+            yield self._group(picks, clock, keys, self.alone and len(shared) == 1)
+
+    def _refuse_untimed(self, picks: Mapping[int, Pick]) -> None:
+        pick = next(iter(picks.values()))
+        raise DataError(
+            f"'{pick.label}' has {len(self.columns[pick.column].values)} samples and no time of its own, so it cannot "
+            "be joined with the other signals. Name its time as SIGNAL@TIME, or name signals of one recording."
+        )
+
+    def _group(
+        self, picks: Mapping[int, Pick], clock: Clock | None, keys: tuple[str, ...], alone: bool
+    ) -> list[Stretch]:
+        first = next(iter(picks.values()))
+        count = len(self.columns[first.column].values)
+        for place, pick in picks.items():
+            self._fit(pick, first, count, is_input=place >= self.states)
+        rows, dt = self.grouping.select(keys, count), self.options.dt
+        self.say(f"Read {len(rows)} rows{' of ' + ', '.join(keys) if keys else ''}.")
+        states = [pick for place, pick in picks.items() if place < self.states]
+        inputs = [pick for place, pick in picks.items() if place >= self.states]
+        runs = self.grouping.split(rows, states, inputs, clock.times if clock else None)
+        for pick in states:
+            self._check_weave(pick, max(runs, key=len), clock)
+        signals = {place: (pick.label, self.columns[pick.column]) for place, pick in picks.items()}
+        timed = clock or self._counted(np.concatenate(runs), count)
+        found = [one for run in runs for one in stretches(run, signals, timed, dt, alone, self.say)]
+        if not found:
+            raise DataError(f"No row of '{first.label}' has a time. Name another time column with --time.")
+        period = min(period_of(series.times) for series in max(found, key=_length).series.values())
+        if states and dt and period > 20 * dt and self.options.time_unit == "auto":
+            raise DataError(
+                f"By the time column, rows are {period:g} s apart, but --dt is {dt:g}. Give the column's unit "
+                "with --time-unit, or ignore the column with --time none."
+            )
+        return found
+
+    def _fit(self, pick: Pick, first: Pick, count: int, is_input: bool) -> None:
+        """An input may lack the last sample, which no state follows."""
+        column = self.columns[pick.column]
+        if is_input and len(column.values) == count - 1:
+            self.columns[pick.column] = Column(np.append(column.values, np.nan))
+        elif len(column.values) != count:
+            raise DataError(
+                f"'{first.label}' has {count} samples and '{pick.label}' has {len(column.values)}. "
+                "Name signals of one recording, or each one's time as SIGNAL@TIME."
+            )
+
+    def _counted(self, rows: Array, count: int) -> Clock:
+        dt = self.options.dt
+        if not dt:
+            constants = self.table.constants.items()
+            periods = [f" '{name}' holds {value:g}." for name, value in constants if folded(name) in ("ts", "dt")]
+            raise DataError(
+                "No time column was found. Name it with --time, or give the seconds between rows with --dt."
+                + "".join(periods)
+            )
+        self.say(f"There is no time column: rows are taken to be {dt:g} s apart.")
+        times = np.full(count, np.nan)
+        times[rows] = dt * np.arange(len(rows))
+        return Clock("", times, 0.0, 0.0, "s")
+
+    def _check_weave(self, pick: Pick, rows: Array, clock: Clock | None) -> None:
+        values = self.columns[pick.column].values
+        rows = rows[np.isfinite(values[rows])]
+        if self.grouping.ignored or not is_woven(values[rows]):
+            return
+        finding = f"'{pick.label}' leaps back and forth, as if the rows came from two sources in turn."
+        if clock and np.mean(np.diff(clock.times[rows]) == 0) > 0.3:
+            raise DataError(
+                f"{finding} They share their times too. Name the column that tells them apart with --episode, "
+                "or give --episode none if it is one signal."
+            )
+        self.say(f"Warning: {finding} If they did, name the column that tells them apart with --episode.")
 
 
-def _check(table: Table, label: str, column: Column, say: Say) -> None:
-    words = {row: text for row, text in column.texts.items() if text}
-    numbers = int(np.isfinite(column.values).sum())
-    example = next((f"{table.place(row)} has {brief(text)}" for row, text in words.items()), "")
+def _length(stretch: Stretch) -> int:
+    return max(len(series.times) for series in stretch.series.values())
+
+
+def _check(label: str, column: Column, say: Say) -> None:
+    words, numbers = column.texts, int(np.isfinite(column.values).sum())
+    example = next((f"{column.place(row)} has {brief(text)}" for row, text in words.items()), "")
     if numbers < 2 or len(words) > numbers:
         raise DataError(
             f"The column '{label}' is not a series of numbers: {example or f'it has {numbers}'}. Name another."
         )
     if words:
         say(f"Warning: the column '{label}' has {count_of(len(words), 'unreadable cell')}: {example}.")
-
-
-def _stretches(
-    table: Table, timed: tuple[Array, float] | None, count: int, options: ImportOptions, say: Say
-) -> list[tuple[Array, Array, bool]]:
-    """Return (rows, their times, whether they are evenly spaced) for each stretch between jumps back in time."""
-    if timed is None:
-        if not options.dt:
-            periods = [
-                f" '{name}' holds {value:g}." for name, value in table.constants.items() if folded(name) in ("ts", "dt")
-            ]
-            raise DataError(
-                "No time column was found. Name it with --time, or give the seconds between rows with --dt."
-                + "".join(periods)
-            )
-        say(f"There is no time column: rows are taken to be {options.dt:g} s apart.")
-        return [(np.arange(count), options.dt * np.arange(count), True)]
-    times, rounding = timed
-    known = np.flatnonzero(np.isfinite(times))
-    if len(known) < count:
-        first = int(np.flatnonzero(~np.isfinite(times))[0])
-        say(f"Warning: dropped {count_of(count - len(known), 'row')} with no time (the first is {table.place(first)}).")
-    if len(cuts := jumps_back(times[known])):
-        say(
-            f"Time jumps back {count_of(len(cuts), 'time')} (first at {table.place(known[cuts[0]])}): "
-            "each starts an episode."
-        )
-    stretches = []
-    for rows in np.split(known, cuts):
-        rows = rows[np.argsort(times[rows], kind="stable")]
-        even = regularise(times[rows], rounding, options.dt)
-        if even is None and len(single := rows[in_order(times[rows])]) < len(rows):
-            even = regularise(times[single], rounding, options.dt)
-            if even is not None:
-                say(f"Warning: dropped {count_of(len(rows) - len(single), 'row')} with the time of another.")
-                rows = single
-        stretches.append((rows, times[rows] - times[rows[0]] if even is None else even, even is not None))
-    period = period_of(max(stretches, key=lambda one: len(one[0]))[1])
-    if options.dt and period > 20 * options.dt and options.time_unit == "auto":
-        raise DataError(
-            f"By the time column, rows are {period:g} s apart, but --dt is {options.dt:g}. Give the column's unit "
-            "with --time-unit, or ignore the column with --time none."
-        )
-    return stretches
-
-
-def _series(label: str, column: Column, rows: Array, times: Array) -> Series:
-    """A blank cell is a lost value in a column that is mostly filled, and no sample in a sparse one."""
-    blank = np.isin(rows, [row for row, text in column.texts.items() if not text]) | (rows >= len(column.values))
-    filled = np.flatnonzero(~blank)
-    if len(filled) > 0.7 * np.ptp(filled if len(filled) else 0):
-        filled = np.arange(filled[0], filled[-1] + 1)
-    filled = filled[in_order(times[filled])]
-    return Series(label, times[filled], column.values[rows[filled]])

@@ -1,18 +1,19 @@
-"""Reads CSV and TSV files, keeping only the columns asked for."""
+"""Reads cells of text as numbers, keeping only the columns asked for."""
 
 import math
 import re
+import sys
 import unicodedata
 from array import array
-from collections.abc import Iterator, Sequence
-from itertools import chain, pairwise
-from pathlib import Path
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from itertools import chain, islice, pairwise
 
 import numpy as np
 
-from kb_deepc.data.series import MAX_SAMPLES, Say
-from kb_deepc.data.tables.layout import find_layout, is_comment, lines, rows
-from kb_deepc.data.tables.table import Column
+from kb_deepc.data.series import Say
+from kb_deepc.data.tables.layout import Layout, Row, is_comment, rows
+from kb_deepc.data.tables.table import SAMPLE, Column, Table
 from kb_deepc.errors import DataError, brief
 
 _FORMS = {  # a number with this decimal mark, and optionally the other between groups of thousands
@@ -24,70 +25,54 @@ _GROUPING = re.compile(r"(?<=\d)[ '\u2019\xa0\u202f](?=\d{3}(?!\d))")
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
-class TextTable:
-    """A table in a text file. Raises DataError if it is none, or if its numbers can be read in two ways."""
+class TextTable(Table):
+    """Cells of text, which `source` yields anew at each call. Raises DataError if a number can be read in two ways."""
 
-    def __init__(self, path: Path, decimal: str, say: Say) -> None:
-        self.path, self.decimal, self.say = path, decimal, say
-        self.layout = find_layout(path)
-        self.names, self.units = self.layout.names, self.layout.units
-        self.constants: dict[str, float] = {}
-        self._lines = array("q")
-        for name, cell in zip(self.names, self.layout.sample[0], strict=False):
-            index = self.names.index(name)
-            rest = [cells[index] for cells in self.layout.sample[1:] if index < len(cells)]
-            if re.fullmatch(r"\s*\d+([.,]\d+)?\s*", cell) and not "".join(rest).strip():
-                self.constants[name] = float(cell.replace(",", "."))
+    def __init__(self, title: str, layout: Layout, source: Callable[[], Iterator[Row]], decimal: str) -> None:
+        super().__init__(title, layout.names)
+        self.layout, self.source, self.decimal, self.units = layout, source, decimal, layout.units
+        for index, name in enumerate(self.names):
+            first, *rest = self.sample(index) or [""]
+            if re.fullmatch(r"\d+([.,]\d+)?", first) and not any(rest):
+                self.constants[name] = float(first.replace(",", "."))
+
+    def sample(self, column: int) -> list[str]:
+        """The first cells of a column."""
+        return [cells[column].strip() if column < len(cells) else "" for cells in self.layout.sample]
 
     def read(self, columns: Sequence[int]) -> list[Column]:
-        """Return these columns, in one pass over the file."""
+        """Return these columns, in one pass over the text."""
         marks = [self._mark(index) for index in columns]
         values = [array("d") for _ in columns]
         texts: list[dict[int, str]] = [{} for _ in columns]
-        self._lines = array("q")
-        for row, (line, cells) in enumerate(self._rows()):
-            if row >= MAX_SAMPLES:
-                raise DataError(f"It has more than the limit of {MAX_SAMPLES:,} rows. Import it in parts.")
-            self._lines.append(line)
+        places = array("q")
+        for row, (line, cells) in enumerate(self.source()):
+            places.append(line)
             for index, mark, numbers, others in zip(columns, marks, values, texts, strict=True):
                 cell = cells[index] if index < len(cells) else ""
-                number = _number(cell, mark)
-                if number is None:
+                number = _number(cell, mark) if cell else None
+                if number is None and cell.strip():
                     self._refuse_other_mark(cell, mark, line)
-                    others[row] = cell.strip()
+                    others[row] = sys.intern(cell.strip())
                 numbers.append(math.nan if number is None else number)
-        return [Column(np.array(numbers), others) for numbers, others in zip(values, texts, strict=True)]
+        where = np.array(places)
+        return [
+            Column(np.array(numbers), others, where, not re.search(r"[.,]\d*$", "\n".join(self.sample(index)), re.M))
+            for index, numbers, others in zip(columns, values, texts, strict=True)
+        ]
 
-    def place(self, row: int) -> str:
-        """The line of a row that was read."""
-        return f"line {self._lines[row]}"
-
-    def _rows(self) -> Iterator[tuple[int, list[str]]]:
-        """Yield the rows of data. One that is cut short is yielded empty, since its last number may be cut too."""
-        width, previous = len(self.names), 0
-        found = rows(lines(self.path, self.layout.encoding), self.layout.separator)
-        data = ((line, cells) for line, cells in found if line >= self.layout.first_line and not is_comment(cells))
-        for (line, cells), (_, following) in pairwise(chain(data, [(0, [""] * width)])):
-            if len(cells) > width and "".join(cells[width:]).strip() and not _is_text(cells):
-                raise DataError(
-                    f"Line {line} has {len(cells)} cells, but the header has {width}. If decimal commas cause that, "
-                    "save the table with semicolons or tabs between cells; else give every column a heading."
-                )
-            if len(cells) < min(width, previous, len(following)):
-                self.say(f"Warning: dropped line {line}, which is cut off or not a row of the table.")
-                yield line, []
-            else:
-                yield line, cells
-            previous = len(cells)
+    @cached_property
+    def _shown_marks(self) -> set[str]:
+        return _marks([_tidy(cell) for cells in self.layout.sample for cell in cells if cell])
 
     def _mark(self, index: int) -> str:
         """The decimal mark of a column, as its own numbers show it, or else those of the whole table."""
         if self.decimal != "auto":
             return self.decimal
-        own = [_tidy(cells[index]) for cells in self.layout.sample if index < len(cells)]
+        own = [_tidy(cell) for cell in self.sample(index)]
         if len(marks := _marks(own)) == 1:
             return marks.pop()
-        shown = _marks([_tidy(cell) for cells in self.layout.sample for cell in cells])
+        shown = self._shown_marks
         doubtful = next((cell for cell in own if re.search("[.,]", cell) and _FORMS["comma"].fullmatch(cell)), "")
         if doubtful and not marks:
             as_decimal = "comma" if "," in doubtful else "point"
@@ -106,6 +91,38 @@ class TextTable:
                 f"Line {line} has {brief(cell.strip())}, but its column is read with a decimal {mark}. Use one "
                 "decimal mark throughout, and name it with --decimal."
             )
+
+
+def delimited(title: str, text: Callable[[], Iterator[str]], layout: Layout, decimal: str, say: Say) -> TextTable:
+    """The table in the lines that `text` yields."""
+
+    def data_rows() -> Iterator[Row]:
+        """A row that is cut short is yielded empty, since its last number may be cut too."""
+        width, previous = len(layout.names), 0
+        found = rows(text(), layout.separator)
+        data = ((line, cells) for line, cells in found if line >= layout.first_line and not is_comment(cells))
+        for (line, cells), (_, following) in pairwise(chain(data, [(0, [""] * width)])):
+            if len(cells) > width and "".join(cells[width:]).strip() and not _is_text(cells):
+                raise DataError(
+                    f"Line {line} has {len(cells)} cells, but the header has {width}. If decimal commas cause that, "
+                    "save the table with semicolons or tabs between cells; else give every column a heading."
+                )
+            if len(cells) < min(width, previous, len(following)):
+                say(f"Warning: dropped line {line}, which is cut off or not a row of the table.")
+                yield line, []
+            else:
+                yield line, cells
+            previous = len(cells)
+
+    return TextTable(title, layout, data_rows, decimal)
+
+
+def rewritten(title: str, names: list[str], source: Callable[[], Iterator[Row]], decimal: str) -> TextTable:
+    """The table of the rows that a format's own parser yields. Raises DataError if there are none."""
+    sample = [cells for _, cells in islice(source(), SAMPLE)]
+    if not sample:
+        raise DataError("It has no rows of numbers under its header. Check that the file was saved whole.")
+    return TextTable(title, Layout("\t", names, [""] * len(names), 1, sample), source, decimal)
 
 
 def _tidy(cell: str) -> str:

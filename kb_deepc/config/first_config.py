@@ -1,0 +1,227 @@
+"""Writes a robot's first parameter file from a recording of it."""
+
+import json
+import math
+import re
+import textwrap
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from kb_deepc.arrays import Array
+from kb_deepc.config.command_kind import Servos, find_servos
+from kb_deepc.config.nodes import ControllerConfig
+from kb_deepc.data.bags.storage import may_mean, topic_key
+from kb_deepc.data.dataset import Dataset
+from kb_deepc.data.grid import natural_dt
+from kb_deepc.data.guessing.guess import Guess, Wiring
+from kb_deepc.data.quantities import Quantity, following_error, is_rate, joint_of, quantity
+from kb_deepc.data.series import Take, period_of
+from kb_deepc.data.signals import Signal, by_topic
+from kb_deepc.errors import SettingError
+
+BASE_PERIOD = 0.1  # seconds: a shorter one makes a base's steps drown in the noise of its odometry
+ROBOT_PERIOD = 0.02  # seconds: the shortest at which the nodes have been measured
+BASE_REACH = 0.5  # seconds at top speed: that distance costs as much as a radian of heading
+EFFORT_COST = 0.01  # of an input at its bound, against a state that is off by its scale
+RATE_COST = 0.1  # of a speed beside positions, likewise
+_ZERO_IS_OFF = re.compile("throttle|duty|heater|power|volts", re.IGNORECASE)
+_PLACE = re.compile(r"pos|angle|joint", re.IGNORECASE)
+
+
+def is_planar(guess: Guess) -> bool:
+    """Whether the first three states are a topic's x, y and yaw."""
+    ends = [Signal.parse(text).steps[-1][0] for text in guess.states[:3]] if guess.topics else []
+    return ends in (["x", "y", "yaw"], ["x", "y", "theta"])
+
+
+def control_period(guess: Guess, takes: list[Take]) -> float:
+    """For a robot, the multiple of the states' period that is nearest to the pace at which it was commanded."""
+    period = natural_dt(takes)
+    if not guess.topics or not period:
+        return period
+    take = max(takes, key=lambda take: len(take.states[0].times))
+    paces = [period_of(series.times) for series in take.inputs]
+    pace = min((pace for pace in paces if 0 < pace <= BASE_PERIOD * 1.2), default=0.0)
+    return float(f"{period * max(1, round(max(pace, BASE_PERIOD if is_planar(guess) else ROBOT_PERIOD) / period)):.6g}")
+
+
+class FirstConfig:
+    """The parameters for `data`, which `guess` was imported to. `notes` say what was guessed. Raises SettingError."""
+
+    def __init__(self, guess: Guess, data: Dataset) -> None:
+        self.guess, self.data, self.planar = guess, data, is_planar(guess)
+        self.notes = [f"This looks like {guess.plant}."] * bool(guess.plant) + guess.notes
+        self.states, self.inputs = self._live_signals()
+        values = {"states": self.states, "inputs": self.inputs, "frame": "planar" if self.planar else "world"}
+        self.servos: Servos = find_servos(ControllerConfig.parse(values), (data.state_names, data.input_names), data)
+        self.notes += self.servos.notes
+        self.lower, self.upper = self._bounds()
+
+    def text(self, dataset: Path, name: str) -> str:
+        """The file, to be saved as `name`."""
+        data, servos, wired = self.data, self.servos, self.guess.topics
+        kind = "position" if len(servos.inputs) == data.nu else "auto" if servos.inputs else "other"
+        shared = [
+            *_entry("dataset", str(dataset), f"{data.samples} samples, imported from the recording"),
+            *_entry("dt", data.dt, "the control period; states may come faster, but not slower"),
+            "",
+            *_entry("states", self.states, ", ".join(data.state_names)),
+            *_entry("inputs", self.inputs, ", ".join(data.input_names)),
+            *(self._wiring() if wired else []),
+            *_entry("command_kind", kind, "position: for servos, which are held where they are if the state is lost"),
+            *_entry("frame", "planar" if self.planar else "world", "planar: the first three states are x, y and yaw"),
+            "",
+            *_entry("u_min", self.lower, "the commands that were seen; none ever leaves these bounds"),
+            *_entry("u_max", self.upper),
+        ]
+        if kind == "position":
+            steps = np.concatenate([np.abs(np.diff(u, axis=0, prepend=u[:1])) for _, u in data.episodes])
+            shared += _entry("du_max", steps.max(axis=0), "the largest change in one period that was seen")
+            shared += _entry("safe_input", "hold", "sent when the state is lost, and at the end")
+        elif kind == "other":
+            shared += _entry(
+                "safe_input", np.clip(0.0, self.lower, self.upper), "sent when the state is lost, and at the end"
+            )
+        q, r = self._weights()
+        own = [
+            *_entry("q", q, "one over the square of each state's scale; raise it for tighter control"),
+            *_entry("r", r, "raise it for gentler commands"),
+            *_entry("idle", "silent", "nothing is sent until a goal comes, and safe_input once it is reached"),
+        ]
+        if self.planar and (speed := self._top_speed()):
+            own += _entry("path_speed", float(f"{speed / 2:.2g}"), "half of the top speed that was seen")
+        notes = [line for note in self.notes for line in textwrap.wrap(note, 110, subsequent_indent="  ")]
+        head = [
+            "Written by kb-deepc init. docs/nodes.md lists every parameter.",
+            f"  kb-deepc check {name}",
+            f"  ros2 launch kb_deepc control.launch.py config:={name}",
+            "",
+            "What was guessed:",
+            *(f"  {line}" for line in notes),
+        ]
+        lines = [f"# {_printable(line)}" for line in head]
+        for section, entries in (("/**", shared), ("/**/deepc_controller", own)):
+            lines += ["", f"{section}:", "  ros__parameters:", *(f"    {entry}" for entry in entries)]
+        return "".join(line.rstrip() + "\n" for line in lines)
+
+    def _live_signals(self) -> tuple[list[str], list[str]]:
+        guess, data = self.guess, self.data
+        if guess.topics:
+            return _relative(guess.states, guess.topics), _relative(guess.commands or guess.inputs, guess.topics)
+        self.notes.append(
+            "A table names no topics, so states and inputs are JointState messages on state and command. "
+            "Put your plant's own in their place."
+        )
+        inputs = []
+        for index, name in enumerate(data.input_names):
+            followers = [state for state in range(data.nx) if following_error(data, index, state) < math.inf]
+            is_position = any(_PLACE.search(data.state_names[state]) for state in followers)
+            inputs.append(f"command:{'position' if is_position else 'effort'}[{name}]")
+            if followers and not is_position:
+                self.notes.append(f"A state follows {name}. If it is a position, write command:position[{name}].")
+        return [f"state:position[{name}]" for name in data.state_names], inputs
+
+    def _bounds(self) -> tuple[Array, Array]:
+        """A speed or an effort may always be 0, or the safe input would keep the plant going."""
+        lower, upper = (_rounded(bound(self.data.inputs, axis=0), 6) for bound in (np.min, np.max))
+        for index, (text, name) in enumerate(zip(self.inputs, self.data.input_names, strict=True)):
+            signal = Signal.parse(text) if self.guess.topics else Signal("", (), name)
+            low, high, says = lower[index], upper[index], quantity(signal)
+            if low == high:
+                self.notes.append(f"{name} was always {low:g}, so its effect is unknown. Record it moving.")
+            if index in self.servos.inputs:
+                continue
+            if self.planar or says in (Quantity.RATE, Quantity.EFFORT) or _ZERO_IS_OFF.search(f"{text} {name}"):
+                lower[index], upper[index] = min(low, 0.0), max(high, 0.0)
+                if low > 0 or high < 0:
+                    self.notes.append(
+                        f"{name} was never 0, but its bounds take 0 in, so that the plant can be stopped."
+                    )
+            elif low > 0 or high < 0:
+                self.notes.append(
+                    f"{name} was never 0. Its safe_input is the bound nearest to 0: check that it is safe."
+                )
+            if self.planar and low < high and low * high >= 0:
+                self.notes.append(
+                    f"{name} was never {'negative' if high > 0 else 'positive'}, so its bounds rule that out."
+                )
+            if self.guess.topics and says is Quantity.EFFORT:
+                self.notes.append(
+                    f"{name} drops to safe_input at a goal. To bear a load, set idle: hold and a setpoint."
+                )
+        if self.servos.inputs:
+            self.notes.append("Nothing is sent while a joint is outside u_min and u_max. Widen them to its limits.")
+        return lower, upper
+
+    def _wiring(self) -> list[str]:
+        states, inputs = (
+            [self._topic(name) for name in by_topic([Signal.parse(text) for text in texts])]
+            for texts in (self.states, self.inputs)
+        )
+        lines = _entry("state_type", [topic.type for topic in states], "as recorded; leave out to take the robot's")
+        lines += _entry("command_type", [topic.type for topic in inputs])
+        if inputs[0].frame and not self.guess.commands:
+            lines += _entry("command_frame", inputs[0].frame)
+        if joints := self._array_joints():
+            lines += _entry("command_joints", joints, "each element's joint, by which one followed it")
+        lag = max(topic.lag for topic in states)
+        if max(0.05, 2.5 * self.data.dt) < lag < 86_400:  # half of the default state_timeout
+            lines += _entry("use_stamps", False, f"the states' stamps were {lag:.2g} s behind the recorder's clock")
+        return lines
+
+    def _topic(self, name: str) -> Wiring:
+        return {topic_key(topic): wiring for topic, wiring in self.guess.topics.items()}[name]
+
+    def _array_joints(self) -> list[str]:
+        keys = [Signal.parse(text).steps[-1][1] for text in self.inputs]
+        joints = [joint_of(Signal.parse(self.states[state])) for state in self.servos.states]
+        return joints if keys == list(range(len(joints))) and all(joints) else []
+
+    def _top_speed(self) -> float:
+        moves = np.concatenate([np.hypot(*np.diff(x[:, :2], axis=0).T) for x, _ in self.data.episodes])
+        return float(np.percentile(moves, 95)) / self.data.dt
+
+    def _weights(self) -> tuple[Array, Array]:
+        """A scale is half of a range. But how far a base was driven says nothing of how near it should come."""
+        scales, signals = np.ptp(self.data.states, axis=0) / 2, [Signal.parse(text) for text in self.states]
+        if self.servos.states:  # or a joint that hardly moved would count for most
+            scales[self.servos.states] = np.maximum(scales[self.servos.states], scales[self.servos.states].max() / 5)
+        if self.planar:
+            scales[:3] = BASE_REACH * self._top_speed(), BASE_REACH * self._top_speed(), 1.0
+        rates = np.array([is_rate(signal) for signal in signals])
+        q = np.where(rates & ~rates.all(), RATE_COST, 1.0) / np.where(scales > 1e-9, scales, 1.0) ** 2
+        spans = (self.upper - self.lower) / 2
+        return _rounded(q, 2), _rounded(EFFORT_COST / np.where(spans > 1e-9, spans, 1.0) ** 2, 2)
+
+
+def _relative(texts: Sequence[str], topics: Collection[str]) -> list[str]:
+    """Without its leading slash, a topic is the same in the root namespace, and follows `namespace:=` elsewhere."""
+    written = []
+    for signal in map(Signal.parse, texts):
+        meant = min((topic_key(topic) for topic in topics if may_mean(signal.topic, topic)), key=len, default="")
+        if not meant:
+            raise SettingError(f"No message of {signal.topic} has numbers to tell its type by. Name another signal.")
+        written.append(f"{signal.name}{'=' * bool(signal.name)}{meant}:{signal.field}")
+    return written
+
+
+def _rounded(values: Array, digits: int) -> Array:
+    return np.array([float(f"{value:.{digits}g}") + 0.0 for value in values])
+
+
+def _entry(name: str, value: object, remark: str = "") -> list[str]:
+    """JSON is YAML too. Floats get a decimal point, without which YAML 1.1 reads `1e-05` as text."""
+    remark = f"  # {_printable(remark)}" if remark else ""
+    if isinstance(value, np.ndarray):
+        numbers = (re.sub(r"^(-?\d+)e", r"\1.0e", repr(float(number))) for number in _rounded(value, 6))
+        return [f"{name}: [{', '.join(numbers)}]{remark}"]
+    if isinstance(value, list) and len(json.dumps(value)) > 70:
+        return [f"{name}:{remark}", *(f"  - {json.dumps(element)}" for element in value)]
+    is_word = isinstance(value, str) and value in ("auto", "position", "other", "planar", "world", "hold", "silent")
+    return [f"{name}: {value if is_word else json.dumps(value, ensure_ascii=False)}{remark}"]
+
+
+def _printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else " " for letter in text)

@@ -1,0 +1,157 @@
+"""Recognises the robot in a bag: a base, a car, an arm, or else whatever has a command and a state."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import takewhile
+
+import numpy as np
+
+from kb_deepc.data.guessing.guess import COMMAND, MOST, Guess, Wiring, is_signal
+from kb_deepc.data.guessing.survey import Topic
+
+TRAJECTORY = "trajectory_msgs/msg/JointTrajectory"
+_REPORT = re.compile(r"state|status|feedback|odom|measured|applied|_out$|prediction|collected", re.IGNORECASE)
+_WISH = re.compile(r"goal|target|setpoint|reference|initial|plan", re.IGNORECASE)
+_USUAL_COMMANDS = (
+    r"(drive\.)?(speed|steering_angle)",
+    r"(twist\.)?(linear|angular)\.[xyz]",
+    r"data(\[\d+\])?",
+    r"(position|velocity|effort)\[.*\]",
+)
+
+
+def guess_robot(topics: Sequence[Topic]) -> Guess:
+    """Return the likeliest states and inputs among `topics`."""
+    commands = sorted((topic for topic in topics if _is_command(topic)), key=_rank)
+    others = [topic for topic in topics if not _is_command(topic) and not _WISH.search(_last(topic))]
+    found = [(topic, _base(topic, others) or _joints(topic, others) or _plain(topic, others)) for topic in commands]
+    guesses = [(topic, guess) for topic, guess in found if guess and guess.states and guess.inputs]
+    wirings = {topic.name: topic.wiring for topic in topics}
+    if not guesses:
+        return Guess(topics=wirings)
+    (chosen, guess), rest = guesses[0], [topic.name for topic, _ in guesses[1:]]
+    notes = [f"The commands were taken from {chosen.name}, and not from {' or '.join(rest[:5])}."] if rest else []
+    return replace(guess, topics=guess.topics | wirings, notes=guess.notes + notes)
+
+
+def _last(topic: Topic) -> str:
+    return topic.name.rpartition("/")[2]
+
+
+def _is_command(topic: Topic) -> bool:
+    if topic.kind == "JointTrajectoryControllerState" or topic.kind.startswith("AckermannDrive"):
+        return topic.kind.endswith("State") or not _REPORT.search(_last(topic))
+    own = topic.kind == "JointTrajectory" and _last(topic) != "reference"
+    of_controller = topic.kind.startswith("Twist") and bool(re.search("controller/reference", topic.name))
+    return (own or of_controller or bool(COMMAND.search(_last(topic)))) and not _REPORT.search(_last(topic))
+
+
+def _rank(topic: Topic) -> tuple[bool, bool, bool, int, int]:
+    """Commands that change come first, and of those a controller's own, to which the others only lead."""
+    varied = sum(len(set(topic.values[name])) > 1 for name in _command_fields(topic))
+    final = "controller/" in topic.name or topic.kind.startswith("Ackermann")
+    size = varied if "Trajectory" in topic.kind or "Array" in topic.kind else 0
+    return not varied, not final, _last(topic) != "cmd_vel", -size, -topic.count
+
+
+def _command_fields(topic: Topic) -> list[str]:
+    if topic.kind == "JointTrajectoryControllerState":
+        return _named(topic, r"reference\.positions\[.*") or _named(topic, r"desired\.positions\[.*")
+    if topic.kind == "JointTrajectory":
+        parts = (_named(topic, rf"points\[0\]\.{part}\[.*") for part in ("positions", "velocities", "effort"))
+        return next(filter(None, parts), [])
+    usual = next(filter(None, (_named(topic, pattern) for pattern in _USUAL_COMMANDS)), [])
+    if not usual:
+        return _signals(topic, ".*")[:MOST]
+    if "[" in usual[0] and not usual[0].startswith("data"):
+        parts = (_signals(topic, rf"{part}\[.*") for part in ("position", "velocity", "effort"))
+        return next(filter(None, parts), [])
+    return usual if "[" in usual[0] else sorted((name for name in usual if any(topic.values[name])), key=_steers)
+
+
+def _steers(name: str) -> bool:
+    return "steering" in name
+
+
+def _named(topic: Topic, pattern: str) -> list[str]:
+    return [name for name, values in topic.values.items() if re.fullmatch(pattern, name) and np.isfinite(values).any()]
+
+
+def _signals(topic: Topic, pattern: str) -> list[str]:
+    """A joint's name says nothing of its values, and a sample that thins out shows a counter only by its rising."""
+    names = []
+    for name in _named(topic, pattern):
+        values = np.array(topic.values[name])
+        counts = len(values) > 10 and not (values % 1).any() and np.mean(np.diff(values[:100]) == 1) > 0.9
+        if not counts and is_signal(re.sub(r"\[.*?\]", "", name), values):
+            names.append(name)
+    return names
+
+
+def _on(topic: Topic, names: Sequence[str]) -> list[str]:
+    return [f"{topic.name}:{name}" for name in names]
+
+
+def _nearest(command: Topic, topics: Sequence[Topic]) -> list[Topic]:
+    """Those in the command's namespace come first, then the usual names, then the fastest."""
+
+    def key(topic: Topic) -> tuple[int, bool, int]:
+        levels = zip(command.name.split("/")[:-1], topic.name.split("/")[:-1], strict=False)
+        shared = list(takewhile(lambda pair: pair[0] == pair[1], levels))
+        return -len(shared), _last(topic) not in ("odom", "joint_states"), -topic.count
+
+    return sorted(topics, key=key)
+
+
+def _base(command: Topic, others: Sequence[Topic]) -> Guess | None:
+    is_car = command.kind.startswith("AckermannDrive")
+    if not is_car and not command.kind.startswith("Twist"):
+        return None
+    for topic in sorted(_nearest(command, others), key=lambda topic: topic.kind != "Odometry"):
+        place = _named(topic, r"(pose\.)*(position\.)?[xy]|(transform\.)?translation\.[xy]")
+        heading = _named(topic, "yaw|theta")
+        if len(place) == 2 and heading and any(len(set(topic.values[name])) > 1 for name in place + heading):
+            usual = r"(drive\.)?(speed|steering_angle)" if is_car else r"(twist\.)?(linear\.x|angular\.z)"
+            inputs = sorted(_named(command, usual), key=_steers)
+            more = [name for name in _command_fields(command) if name not in inputs]
+            height = [place[0][:-1] + "z"] if any(name.endswith("linear.z") for name in more) else []
+            plant = "an Ackermann car" if is_car else "a holonomic base" if more else "a differential base"
+            states = [*place, heading[0], *(name for name in height if name in topic.values)]
+            return Guess(_on(topic, states), _on(command, inputs + more), plant)
+    return None
+
+
+def _joints(command: Topic, others: Sequence[Topic]) -> Guess | None:
+    """The joints that a command names, or for an array all that move, with their speeds unless it is a position."""
+    inputs = _command_fields(command)
+    if not inputs or not inputs[0].endswith("]"):
+        return None
+    joints = [] if inputs[0].startswith("data") else [name.rpartition("[")[2][:-1] for name in inputs]
+    words = inputs[0] if joints else command.name
+    guess = Guess([], _on(command, inputs), "an arm")
+    if command.kind == "JointTrajectoryControllerState":
+        target = command.name.rpartition("/")[0] + "/joint_trajectory"
+        measured = [re.sub("^desired", "actual", re.sub("^reference", "feedback", name)) for name in inputs]
+        guess = replace(
+            guess,
+            states=_on(command, measured),
+            commands=[f"{target}:points[0].positions[{joint}]" for joint in joints],
+            topics={target: Wiring(TRAJECTORY)},
+            notes=[f"The recorded commands are the controller's own reference. Live ones go to {target}."],
+        )
+    for topic in _nearest(command, [topic for topic in others if topic.kind == "JointState"]):
+        positions = [f"position[{joint}]" for joint in joints] or _signals(topic, r"position\[.*")
+        if positions and set(positions) <= set(_named(topic, ".*")):
+            speeds = [name for name in _signals(topic, r"velocity\[.*") if "position" + name[8:] in positions]
+            needs_speeds = "position" not in words and re.search("effort|torque|force", words)
+            return replace(guess, states=_on(topic, positions + speeds if needs_speeds else positions))
+    return guess if guess.states else None
+
+
+def _plain(command: Topic, others: Sequence[Topic]) -> Guess | None:
+    for pattern in (r"(twist\.)*(linear|angular)\.[xyz]", r"(position|velocity)\[.*\]", r"data(\[\d+\])?", ".*"):
+        for topic in _nearest(command, others):
+            if topic.kind not in ("TFMessage", "Joy", "BatteryState") and (states := _signals(topic, pattern)):
+                return Guess(_on(topic, states[:MOST]), _on(command, _command_fields(command)))
+    return None

@@ -1,0 +1,96 @@
+"""Tells a table's format by its first bytes, and opens it."""
+
+import zipfile
+from contextlib import suppress
+from functools import partial
+from itertools import islice
+from pathlib import Path
+
+from kb_deepc.data.series import MAX_SAMPLES, Say, natural_order
+from kb_deepc.data.tables import labview, parquet, ulog
+from kb_deepc.data.tables.layout import find_layout, lines
+from kb_deepc.data.tables.matlab import read_mat
+from kb_deepc.data.tables.npz import read_npz
+from kb_deepc.data.tables.serial import read_serial
+from kb_deepc.data.tables.table import SAMPLE, Table, check_bytes, check_rows, reading_as
+from kb_deepc.data.tables.text import delimited
+from kb_deepc.data.tables.workbook import read_workbook
+from kb_deepc.errors import DataError
+
+_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".log", ".mat", ".lvm", ".ulg", ".parquet", ".xlsx", ".xlsm")
+
+
+def is_table(path: Path) -> bool:
+    """Whether a file has a table's name, or is an archive of arrays that this package did not write."""
+    if path.suffix.lower() == ".npz":
+        with suppress(zipfile.BadZipFile, NotImplementedError, ValueError), zipfile.ZipFile(path) as archive:
+            return not _is_ours(archive.namelist())
+    return path.suffix.lower() in _SUFFIXES
+
+
+def open_tables(path: Path, decimal: str, say: Say) -> list[Table]:
+    """Return the tables of a file, or of the files in a folder. Raises DataError."""
+    if not path.is_dir():
+        return _open_file(path, decimal, say)
+    if (path / parquet.LEROBOT_INFO).is_file() and (parts := list(path.glob("data/*/*.parquet"))):
+        return [parquet.ParquetTable(path.name, sorted(parts, key=lambda part: natural_order(str(part))))]
+    tables = []
+    for file in sorted(path.iterdir(), key=lambda file: natural_order(file.name)):
+        if file.is_file() and not file.name.startswith((".", "~$")) and is_table(file):
+            try:
+                found = _open_file(file, decimal, partial(_about, file, say))
+            except DataError as error:
+                say(f"Warning: passed over {file.name}. {error}")
+                continue
+            for table in found:
+                table.title = file.stem if len(found) == 1 else f"{file.stem}/{table.title}"
+            tables += found
+    if not tables:
+        raise DataError("The folder has no .mcap, .db3 or .bag file, and no table. Name the folder that holds them.")
+    return tables
+
+
+def _about(file: Path, say: Say, sentence: str) -> None:
+    say(f"{sentence} ({file.name})")
+
+
+def _open_file(path: Path, decimal: str, say: Say) -> list[Table]:
+    with path.open("rb") as file:
+        start = file.read(64)
+    if start.startswith(parquet.MAGIC) and b"\0" in start:
+        return [parquet.ParquetTable(path.stem, [path])]
+    if start.startswith(b"version https://git-lfs"):
+        raise DataError("This is only a pointer to a file in Git LFS. Fetch the file with git lfs pull.")
+    check_bytes(path.stat().st_size)
+    if start.startswith(ulog.MAGIC):
+        return ulog.read_ulog(path, say)
+    if start.startswith((b"MATLAB 5.0", b"MATLAB 7.3")) or path.suffix.lower() == ".mat":
+        return [read_mat(path, say)]
+    if start.startswith(b"PK\3\4") and (zipfile.is_zipfile(path) or path.suffix.lower() in (".npz", ".xlsx")):
+        with reading_as("a workbook or a NumPy archive"), zipfile.ZipFile(path) as archive:
+            entries = archive.namelist()
+            check_bytes(sum(entry.file_size for entry in archive.infolist()))
+        if _is_ours(entries):
+            raise DataError(f"This is a dataset already, not a recording. Go on with: kb-deepc check {path}")
+        if any(entry.endswith(".npy") for entry in entries):
+            return [read_npz(path, say)]
+        if "xl/workbook.xml" in entries:
+            return read_workbook(path, decimal, say)
+    head = list(islice(lines(path), SAMPLE))
+    _count_lines(path)
+    if "".join(head[:5]).lstrip().startswith(labview.MAGIC):
+        return [labview.read_lvm(path)]
+    return [read_serial(path) or delimited(path.stem, partial(lines, path), find_layout(head), decimal, say)]
+
+
+def _is_ours(entries: list[str]) -> bool:
+    return any(entry.startswith("kb_deepc") for entry in entries)
+
+
+def _count_lines(path: Path) -> None:
+    """Refuse too long a text before a minute is spent on parsing it."""
+    feeds = returns = 0
+    with path.open("rb") as file:
+        while path.stat().st_size > MAX_SAMPLES and (block := file.read(2**24)):
+            feeds, returns = feeds + block.count(b"\n"), returns + block.count(b"\r")
+            check_rows(max(feeds, returns) - 1, "lines")
