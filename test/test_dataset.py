@@ -70,3 +70,36 @@ def test_a_place_that_cannot_be_written_is_named(tmp_path):
 def test_bad_arrays_are_named(arguments, words):
     with pytest.raises(DataError, match=words):
         Dataset(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("x", "u", "mend"),
+    [
+        ((2, 101), (1, 100), r"x\.T and u\.T"),  # the rows fit by chance
+        ((2, 101), (1, 101), r"x\.T and u\.T"),
+        ((4, 101), (2, 100), r"x\.T and u\.T"),
+        ((3, 101), (100,), r"pass x\.T\."),
+        ((101, 3), (2, 100), r"pass u\.T\."),
+    ],
+)
+def test_transposed_arrays_are_refused_with_that_advice(x, u, mend):
+    with pytest.raises(DataError, match=f"transposed.*{mend}"):
+        Dataset([(np.ones(x), np.ones(u))], 1)
+
+
+def test_short_episodes_of_a_large_plant_are_not_taken_for_transposed():
+    assert Dataset([(np.ones((2, 14)), np.ones((1, 7)))], 1).nx == 14
+    assert Dataset([(np.ones((2, 14)), np.ones((1, 14)))] * 50, 1).nx == 14
+    assert Dataset([(np.ones((2, 14)), np.ones((1, 13)))], 1, list("abcdefghijklmn")).nx == 14
+
+
+def test_data_frames_keep_their_column_names():
+    pandas = pytest.importorskip("pandas", reason="pandas is not installed")
+    frame = pandas.DataFrame({"angle": X[:, 0], "rate": X[:, 1], "volts": 1.0})
+    x, u = frame[["angle", "rate"]], frame["volts"][:-1]
+    data = Dataset([(x, u)], 1)
+    assert (data.state_names, data.input_names, data.states.tolist()) == (["angle", "rate"], ["volts"], X.tolist())
+    assert Dataset([(x, u)], 1, ["a", "b"]).state_names == ["a", "b"]
+    assert Dataset([(pandas.DataFrame(X), U)], 1).state_names == ["x1", "x2"]
+    with pytest.raises(DataError, match="one order"):
+        Dataset([(x, u), (frame[["rate", "angle"]], u)], 1)

@@ -53,11 +53,13 @@ class FirstConfig:
     def __init__(self, guess: Guess, data: Dataset) -> None:
         self.guess, self.data, self.planar = guess, data, is_planar(guess)
         self.notes = [f"This looks like {guess.plant}."] * bool(guess.plant) + guess.notes
+        self._remarks: dict[str, list[str]] = {}
         self.states, self.inputs = self._live_signals()
         values = {"states": self.states, "inputs": self.inputs, "frame": "planar" if self.planar else "world"}
         self.servos: Servos = find_servos(ControllerConfig.parse(values), (data.state_names, data.input_names), data)
         self.notes += self.servos.notes
         self.lower, self.upper = self._bounds()
+        self.notes += [f"{', '.join(names)}: {remark}" for remark, names in self._remarks.items()]
 
     def text(self, dataset: Path, name: str) -> str:
         """The file, to be saved as `name`."""
@@ -106,6 +108,9 @@ class FirstConfig:
             lines += ["", f"{section}:", "  ros__parameters:", *(f"    {entry}" for entry in entries)]
         return "".join(line.rstrip() + "\n" for line in lines)
 
+    def _remark(self, name: str, remark: str) -> None:
+        self._remarks.setdefault(remark, []).append(name)
+
     def _live_signals(self) -> tuple[list[str], list[str]]:
         guess, data = self.guess, self.data
         if guess.topics:
@@ -120,7 +125,9 @@ class FirstConfig:
             is_position = any(_PLACE.search(data.state_names[state]) for state in followers)
             inputs.append(f"command:{'position' if is_position else 'effort'}[{name}]")
             if followers and not is_position:
-                self.notes.append(f"A state follows {name}. If it is a position, write command:position[{name}].")
+                self._remark(
+                    name, "a state follows it. If it is a position, set command_kind: position and safe_input: hold."
+                )
         return [f"state:position[{name}]" for name in data.state_names], inputs
 
     def _bounds(self) -> tuple[Array, Array]:
@@ -130,27 +137,19 @@ class FirstConfig:
             signal = Signal.parse(text) if self.guess.topics else Signal("", (), name)
             low, high, says = lower[index], upper[index], quantity(signal)
             if low == high:
-                self.notes.append(f"{name} was always {low:g}, so its effect is unknown. Record it moving.")
+                self._remark(name, f"always {low:g}, so its effect is unknown. Record it moving.")
             if index in self.servos.inputs:
                 continue
             if self.planar or says in (Quantity.RATE, Quantity.EFFORT) or _ZERO_IS_OFF.search(f"{text} {name}"):
                 lower[index], upper[index] = min(low, 0.0), max(high, 0.0)
                 if low > 0 or high < 0:
-                    self.notes.append(
-                        f"{name} was never 0, but its bounds take 0 in, so that the plant can be stopped."
-                    )
+                    self._remark(name, "never 0, but its bounds take 0 in, so that the plant can be stopped.")
             elif low > 0 or high < 0:
-                self.notes.append(
-                    f"{name} was never 0. Its safe_input is the bound nearest to 0: check that it is safe."
-                )
+                self._remark(name, "never 0. Its safe_input is the bound nearest to 0: check that it is safe.")
             if self.planar and low < high and low * high >= 0:
-                self.notes.append(
-                    f"{name} was never {'negative' if high > 0 else 'positive'}, so its bounds rule that out."
-                )
+                self._remark(name, f"never {'negative' if high > 0 else 'positive'}, so its bounds rule that out.")
             if self.guess.topics and says is Quantity.EFFORT:
-                self.notes.append(
-                    f"{name} drops to safe_input at a goal. To bear a load, set idle: hold and a setpoint."
-                )
+                self._remark(name, "drops to safe_input at a goal. To bear a load, set idle: hold and a setpoint.")
         if self.servos.inputs:
             self.notes.append("Nothing is sent while a joint is outside u_min and u_max. Widen them to its limits.")
         return lower, upper

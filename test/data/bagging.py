@@ -1,8 +1,11 @@
 """Writes the bags that the tests read, and imports them."""
 
+import sqlite3
+from contextlib import closing
+
 import numpy as np
 from rosbags import rosbag1, rosbag2
-from rosbags.typesys import Stores, get_typestore
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from kb_deepc import import_recordings
 
@@ -89,3 +92,61 @@ def assert_episodes(data, *expected, atol=1e-12):
     for (x, u), (true_x, true_u) in zip(data.episodes, expected, strict=True):
         np.testing.assert_allclose(x, np.reshape(true_x, x.shape), atol=atol, rtol=0)
         np.testing.assert_allclose(u, np.reshape(true_u, u.shape), atol=1e-12, rtol=0)
+
+
+def make(kind, *parts):
+    return ROS2.types[kind.replace("/", "/msg/")](*parts)
+
+
+def odometry(stamp, x, y, yaw):
+    turn = make("geometry_msgs/Quaternion", 0.0, 0.0, np.sin(yaw / 2), np.cos(yaw / 2))
+    pose = make("geometry_msgs/Pose", make("geometry_msgs/Point", x, y, 0.0), turn)
+    parts = (
+        make("geometry_msgs/PoseWithCovariance", pose, np.zeros(36)),
+        make("geometry_msgs/TwistWithCovariance", twist(0.0), np.zeros(36)),
+    )
+    return make("nav_msgs/Odometry", header(stamp), "base", *parts)
+
+
+def point(positions=(), due=0.0, velocities=()):
+    parts = (np.array(part, dtype=float) for part in (positions, velocities, (), ()))
+    duration = make("builtin_interfaces/Duration", *divmod(nanoseconds(due), 10**9))
+    return make("trajectory_msgs/JointTrajectoryPoint", *parts, duration)
+
+
+def trajectory(points, names=("a",), stamp=0):
+    return make("trajectory_msgs/JointTrajectory", header(stamp), list(names), list(points))
+
+
+def define(name, text):
+    """Add a type that rosbags lacks, so that bags can be written with it."""
+    ROS2.register(get_types_from_msg(text, name.replace("/", "/msg/")))
+
+
+POINTS = "trajectory_msgs/JointTrajectoryPoint"
+CAR_FIELDS = ("steering_angle", "steering_angle_velocity", "speed", "acceleration", "jerk")
+define("ackermann_msgs/AckermannDrive", "".join(f"float32 {name}\n" for name in CAR_FIELDS))
+define("ackermann_msgs/AckermannDriveStamped", "std_msgs/Header header\nAckermannDrive drive")
+define(
+    "control_msgs/JointTrajectoryControllerState",  # as Humble had it at first
+    f"std_msgs/Header header\nstring[] joint_names\n{POINTS} desired\n{POINTS} actual\n{POINTS} error\nstring[] more\n"
+    + "".join(f"trajectory_msgs/MultiDOFJointTrajectoryPoint more_{name}\n" for name in "abc"),
+)
+
+
+def ackermann(stamp, speed, steering):
+    drive = make("ackermann_msgs/AckermannDrive", steering, 0.0, speed, 0.0, 0.0)
+    return make("ackermann_msgs/AckermannDriveStamped", header(stamp), drive)
+
+
+def controller_state(stamp, names, desired, actual):
+    empty = make("trajectory_msgs/MultiDOFJointTrajectoryPoint", [], [], [], point().time_from_start)
+    points = point(desired), point(actual), point()
+    return make("control_msgs/JointTrajectoryControllerState", header(stamp), list(names), *points, [], *[empty] * 3)
+
+
+def without_definitions(bag):
+    """Make a sqlite3 bag as Humble writes it."""
+    with closing(sqlite3.connect(next(bag.glob("*.db3")))) as connection:
+        connection.executescript("DROP TABLE message_definitions")
+    return bag

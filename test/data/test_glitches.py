@@ -124,3 +124,8 @@ def test_wrapped_angles_are_unwrapped(speed, circle):
 @pytest.mark.parametrize("x", [3.1 * (-1.0) ** (K // 25), np.random.default_rng(0).uniform(-3.1, 3.1, N)])
 def test_other_signals_of_that_range_are_not(x):
     assert_episodes(clean(x, np.ones(N))[0], (x, np.ones(N - 1)))
+
+
+def test_a_bump_of_a_tiny_share_of_the_range_is_no_reset():
+    x = np.linspace(0, 1, 4000) + 0.004 * (np.arange(4000) > 1700)
+    assert_episodes(clean(x, np.ones(4000))[0], (x, np.ones(3999)))

@@ -5,7 +5,7 @@ import shlex
 from pathlib import Path
 
 import numpy as np
-from data.bagging import ROS2, header, plant, twist, wall, write
+from data.bagging import odometry, plant, twist, wall, write
 
 from kb_deepc import Dataset
 from kb_deepc.cli.main import main
@@ -13,15 +13,6 @@ from kb_deepc.data.options import ImportOptions
 from kb_deepc.plants import get_plant
 
 PAGE = (Path(__file__).parents[2] / "docs/recordings.md").read_text(encoding="utf-8")
-
-
-def odometry(stamp, x, y, yaw):
-    def make(kind, *parts):
-        return ROS2.types[f"geometry_msgs/msg/{kind}"](*parts)
-
-    pose = make("Pose", make("Point", x, y, 0.0), make("Quaternion", 0.0, 0.0, np.sin(yaw / 2), np.cos(yaw / 2)))
-    parts = make("PoseWithCovariance", pose, np.zeros(36)), make("TwistWithCovariance", twist(0.0), np.zeros(36))
-    return ROS2.types["nav_msgs/msg/Odometry"](header(stamp), "base", *parts)
 
 
 def test_the_options_table_is_current():

@@ -16,7 +16,7 @@ from kb_deepc.data.tables.timing import Clocks
 from kb_deepc.errors import brief
 
 _WIDEST = 200  # columns of a table that are listed
-_WISH = re.compile(r"target|ref|setpoint|desired|feedforward|^r$|reward|done$", re.IGNORECASE)
+_WISH = re.compile(r"target|ref|setpoint|desired|feedforward|^r$|reward|done$|(^|_)is_", re.IGNORECASE)
 _LAYOUTS = (  # patterns for the states and for the inputs of formats that fix their names, best first
     (r"observation\.state\[.*", r"action\[.*"),
     (r"vehicle_angular_velocity:xyz\[.*", r"vehicle_torque_setpoint:xyz\[.*|actuator_controls_0:control\[[012]\]"),
@@ -43,7 +43,7 @@ def guess_columns(tables: Sequence[Table], options: ImportOptions, say: Say) -> 
             return Guess(states, inputs, dt=dt)
     if len(series) < 2 or tables[0].is_topic:
         return Guess(dt=dt)
-    inputs = [name for name in series if _is_command(name)]
+    inputs = [name for name in series if _is_command(name) and not re.search("(^|_)is_", name)]
     inputs = [name for name in inputs if "input" in folded(split_unit(name)[0])] or inputs
     notes = []
     if not 0 < len(inputs) < len(series):
@@ -75,6 +75,8 @@ def _list(table: Table, prefix: str, options: ImportOptions, say: Say) -> tuple[
         timed |= is_time
     if len(table.names) > _WIDEST:
         say(f"... and {count_of(len(table.names) - _WIDEST, 'more column')}")
+    for name, kind in table.unread.items() if table.has_rows else ():
+        say(f"{prefix}{name}  not read: {kind[:60]}")
     for name, value in table.constants.items():
         say(f"{prefix}{name}  the single value {value:g}")
     return series, timed

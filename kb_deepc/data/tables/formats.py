@@ -1,5 +1,6 @@
 """Tells a table's format by its first bytes, and opens it."""
 
+import re
 import zipfile
 from contextlib import suppress
 from functools import partial
@@ -33,6 +34,7 @@ def open_tables(path: Path, decimal: str, say: Say) -> list[Table]:
     if not path.is_dir():
         return _open_file(path, decimal, say)
     if (path / parquet.LEROBOT_INFO).is_file() and (parts := list(path.glob("data/*/*.parquet"))):
+        _start(parts[0])
         return [parquet.ParquetTable(path.name, sorted(parts, key=lambda part: natural_order(str(part))))]
     tables = []
     for file in sorted(path.iterdir(), key=lambda file: natural_order(file.name)):
@@ -54,13 +56,18 @@ def _about(file: Path, say: Say, sentence: str) -> None:
     say(f"{sentence} ({file.name})")
 
 
-def _open_file(path: Path, decimal: str, say: Say) -> list[Table]:
+def _start(path: Path) -> bytes:
     with path.open("rb") as file:
         start = file.read(64)
-    if start.startswith(parquet.MAGIC) and b"\0" in start:
-        return [parquet.ParquetTable(path.stem, [path])]
     if start.startswith(b"version https://git-lfs"):
-        raise DataError("This is only a pointer to a file in Git LFS. Fetch the file with git lfs pull.")
+        raise DataError(f"{path.name} is only a pointer to a file in Git LFS. Fetch the file with git lfs pull.")
+    return start
+
+
+def _open_file(path: Path, decimal: str, say: Say) -> list[Table]:
+    start = _start(path)
+    if start.startswith(parquet.MAGIC) and re.search(rb"[\0-\x08\x15]", start):
+        return [parquet.ParquetTable(path.stem, [path])]
     check_bytes(path.stat().st_size)
     if start.startswith(ulog.MAGIC):
         return ulog.read_ulog(path, say)

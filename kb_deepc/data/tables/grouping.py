@@ -64,7 +64,7 @@ class Grouping:
         if self.ignored:
             return parts
         for index in self._fitting(self.keys, count):
-            self._refuse_mixture(max(parts, key=len), index, (*states, *inputs), times)
+            self._refuse_mixture(max(parts, key=len), index, states, inputs, times)
             if headings.is_robot(self.table.names[index]):
                 parts = self._by_label(parts, index)
         for index in self._fitting(self.steps, count) if times is None else ():
@@ -96,14 +96,16 @@ class Grouping:
             parts = [part[np.argsort(codes[part], kind="stable")] for part in parts]
         return self._cut(parts, [np.flatnonzero(np.diff(codes[part])) + 1 for part in parts], f"'{name}' changes")
 
-    def _refuse_mixture(self, rows: Array, index: int, picks: Sequence[Pick], times: Array | None) -> None:
+    def _refuse_mixture(
+        self, rows: Array, index: int, states: Sequence[Pick], inputs: Sequence[Pick], times: Array | None
+    ) -> None:
         (labels, codes), name = self.columns[index].labels, self.table.names[index]
-        for pick in picks:
+        for pick in (*states, *inputs):
             values = self.columns[pick.column].values
             own = rows[np.isfinite(values[rows])]
             present = np.unique(codes[own])
             if 1 < len(present) <= len(own) / 3 and _is_mixed(
-                name, codes[own], values[own], None if times is None else times[own]
+                name, codes[own], values[own] if pick in states else None, None if times is None else times[own]
             ):
                 heading, keys = self.table.names[pick.column], ",".join([*pick.keys, labels[codes[own[0]]]])
                 listed = _some([labels[code] for code in present[:7]])
@@ -145,8 +147,8 @@ def _takes_turns(codes: Array) -> bool:
     return bool(((visits > 5) & (np.bincount(codes) < _SHORT * visits)).any())
 
 
-def _is_mixed(heading: str, codes: Array, values: Array, times: Array | None) -> bool:
-    """Whether the labels `codes` mark series that go on side by side, rather than a mode of one."""
+def _is_mixed(heading: str, codes: Array, state: Array | None, times: Array | None) -> bool:
+    """Whether the labels `codes` mark series that go on side by side, rather than the modes of one."""
     if not _takes_turns(codes):
         changes = np.diff(codes) != 0
         return headings.is_part(heading) and times is not None and np.mean(np.diff(times)[changes] < 0) > 0.5
@@ -156,7 +158,7 @@ def _is_mixed(heading: str, codes: Array, values: Array, times: Array | None) ->
         return True
     if headings.is_key(heading) and np.mean(np.diff(codes) != 0) > 0.9:
         return True
-    return bool(np.abs(np.diff(values)).mean() > 2 * np.abs(np.diff(values[order]))[same].mean())
+    return state is not None and bool(np.abs(np.diff(state)).mean() > 2 * np.abs(np.diff(state[order]))[same].mean())
 
 
 def _some(labels: list[str]) -> str:

@@ -21,7 +21,7 @@ _TIME = re.compile(
     rf"(?P<unit>{_UNIT})?|(?P<bare>secs?|seconds|millis|micros|milliseconds)"
 )
 _HALF = re.compile(rf"(|tv|t|.*(?:time|stamp))[./]?({_UNIT})")
-_TAGGED = re.compile(r"(?:t|(?i:time|timestamp)s?)[_ ]?(\w+)|(\w+?)[_ ](?:t|(?i:time|timestamp)s?)")
+_TAGGED = re.compile(r"(?:(?i:timestamp|time)|t)[_ ]?(\w+)|(\w+?)[_ ](?:t|(?i:time|timestamp)s?)")
 _NUMBERED = "(?:id|idx|index|no|nr|num|number|name|label|#)?"
 _EPISODE = re.compile(rf"(?:episode|ep|run|trial|experiment|exp|traj|trajectory|segment|rollout|demo){_NUMBERED}")
 _ROBOT = re.compile(rf"(?:robot|agent|vehicle|drone|uav|car|env){_NUMBERED}")

@@ -1,6 +1,7 @@
 """Reads MAT files: up to version 7 through SciPy, and 7.3, which is HDF5, through h5py."""
 
 import math
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
@@ -31,18 +32,27 @@ def _classic(file: BinaryIO, version: int) -> dict[str, object]:
     """Read variables one by one, since SciPy cannot list an object, and gives every object the same name."""
     stored: dict[str, object] = {}
     size = 0
-    for name, part in matlab.varmats_from_mat(file) if version else [("all", file)]:
+    for name, part in matlab.varmats_from_mat(file) if version else [("the file", file)]:
         if not name:
             continue  # the objects' contents, in a format that MathWorks does not publish
-        with suppress(TypeError):  # an object, which has no shape
+        with suppress(Exception):  # an object has no shape, and damage shows again below
             size += 8 * sum(math.prod(shape) for _, shape, kind in matlab.whosmat(part) if kind != "sparse")
         check_bytes(size)
-        for key, value in matlab.loadmat(part, squeeze_me=True, struct_as_record=False, mat_dtype=True).items():
+        for key, value in _load(name, part).items():
             if isinstance(value, matlab.MatlabOpaque) and key == "None":
                 key = _words(value)[0]
             if not key.startswith("__"):
                 stored[key] = _plain(value)
     return stored
+
+
+def _load(name: str, file: BinaryIO) -> dict[str, object]:
+    """MATLAB packs whole doubles as integers. SciPy can undo that, but then drops imaginary parts with a warning."""
+    for as_declared in (True, False):
+        with warnings.catch_warnings(), suppress(Exception):  # SciPy has many ways to report damage
+            warnings.filterwarnings("error", ".*imaginary part")
+            return dict(matlab.loadmat(file, squeeze_me=True, struct_as_record=False, mat_dtype=as_declared))
+    return {name: Unread("cut off, damaged or of an unknown kind")}
 
 
 def _plain(value: object) -> object:

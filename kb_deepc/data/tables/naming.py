@@ -43,10 +43,17 @@ def pick_signals(tables: Sequence[Table], texts: Sequence[str]) -> list[list[Pic
 
 
 def holds_all(tables: Sequence[Table], texts: Sequence[str]) -> bool:
-    """Whether each text names something in the tables."""
-    forms = ((text, split_name(text)[1]) for text in texts)
+    """Whether each text names something of its own in the tables."""
     try:
-        return all(any(_in_table(table, form) for table in tables for form in both) for both in forms)
+        found = [
+            frozenset(
+                (table, pick.column, pick.keys)
+                for table in tables
+                for pick in _in_table(table, text) or _in_table(table, split_name(text)[1])
+            )
+            for text in texts
+        ]
+        return all(found) and len(set(found)) == len(found)
     except DataError:
         return True  # ambiguously, which reading them will say
 

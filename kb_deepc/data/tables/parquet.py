@@ -33,11 +33,15 @@ class ParquetTable(Table):
                 check_rows(self._rows)
             with parquet.ParquetFile(files[0]) as first:
                 usable = [field.name for field in first.schema_arrow if _is_usable(field.type)]
+                others = {
+                    field.name: f"of type {field.type}" for field in first.schema_arrow if field.name not in usable
+                }
                 head = next(first.iter_batches(SAMPLE, columns=usable), None) if usable else None
             if head is None:
                 raise DataError("It has no rows of numbers. Check that the file was saved whole.")
             found = [(field, *one) for field in usable for one in _leaves(field, head.column(field)).items()]
         super().__init__(title, [name for _, name, _ in found])
+        self.unread = others
         self._fields, self._head = [field for field, _, _ in found], [cells for _, _, cells in found]
         for field, labels in _element_names(files[0]).items():
             elements = [index for index, owner in enumerate(self._fields) if owner == field]

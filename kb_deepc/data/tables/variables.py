@@ -34,7 +34,9 @@ class Variables(Table):
         listed = ", ".join(f"'{name}' ({kind})" for name, kind in list(self.unread.items())[:8])
         remark = f" Not read: {listed}{', ...' if len(self.unread) > 8 else ''}. Save what is needed as plain arrays."
         if not self.names:
-            raise DataError(f"It holds no vector or matrix of real numbers.{remark if listed else ' Save it again.'}")
+            raise DataError(
+                f"It holds no vector or matrix of real numbers.{remark if listed else ' Save the signals as such.'}"
+            )
         if listed:
             say(remark.strip())
 
@@ -67,6 +69,8 @@ def _flatten(name: str, value: object) -> Iterator[tuple[str, Array | Unread]]:
             yield from _flatten(f"{name}[{index}]", inner)
     elif (array := np.squeeze(np.asarray(value))).dtype.names:
         yield from _flatten(name, {key: array[key] for key in array.dtype.names or ()})
+    elif array.dtype.kind == "c":
+        yield name, Unread("complex")
     elif array.dtype.kind in "fiubmM" and array.size:
         if array.ndim > 2 or (array.ndim == 2 and min(array.shape) > WIDEST):
             yield name, Unread(f"an array of shape {array.shape}")
