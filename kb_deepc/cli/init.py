@@ -56,7 +56,7 @@ def _with_given(guess: Guess, states: list[str], inputs: list[str]) -> Guess:
         unknown = ["The signals were picked by their names alone. --state and --input name others."]
         return guess if guess.plant else replace(guess, notes=unknown + guess.notes)
     if inputs and inputs != guess.inputs:
-        guess = replace(guess, inputs=inputs, commands=[], notes=[])
+        guess = replace(guess, inputs=inputs, commands=[], joints=[], notes=[])
     guessed = [text for text in guess.states if text not in inputs]
     guess = replace(
         guess, states=states or guessed, inputs=inputs or [one for one in guess.inputs if one not in states]

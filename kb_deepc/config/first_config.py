@@ -163,8 +163,8 @@ class FirstConfig:
         lines += _entry("command_type", [topic.type for topic in inputs])
         if inputs[0].frame and not self.guess.commands:
             lines += _entry("command_frame", inputs[0].frame)
-        if joints := self._array_joints():
-            lines += _entry("command_joints", joints, "each element's joint, by which one followed it")
+        if joints := self._controller_joints():
+            lines += _entry("command_joints", joints, "the controller's, in order; those that are no input stay put")
         lag = max(topic.lag for topic in states)
         if max(0.05, 2.5 * self.data.dt) < lag < 86_400:  # half of the default state_timeout
             lines += _entry("use_stamps", False, f"the states' stamps were {lag:.2g} s behind the recorder's clock")
@@ -173,10 +173,20 @@ class FirstConfig:
     def _topic(self, name: str) -> Wiring:
         return {topic_key(topic): wiring for topic, wiring in self.guess.topics.items()}[name]
 
-    def _array_joints(self) -> list[str]:
-        keys = [Signal.parse(text).steps[-1][1] for text in self.inputs]
-        joints = [joint_of(Signal.parse(self.states[state])) for state in self.servos.states]
-        return joints if keys == list(range(len(joints))) and all(joints) else []
+    def _controller_joints(self) -> list[str]:
+        """Raises SettingError if some stood still, and not all of the others can be told by how they followed."""
+        signals = [Signal.parse(text) for text in self.inputs]
+        keys = [signal.steps[-1][1] for signal in signals]
+        joints = self.guess.joints or [""] * len(keys) * (keys == list(range(len(keys))))
+        pairs = zip(self.servos.inputs, self.servos.states, strict=True)
+        followers = {keys[command]: joint_of(Signal.parse(self.states[state])) for command, state in pairs}
+        joints = [joint or followers.get(index, "") for index, joint in enumerate(joints)]
+        if self.guess.joints and not all(joints):
+            raise SettingError(
+                f"It cannot be told which joint each element of {signals[0].topic} is for. Record again with every "
+                "joint moving, or start from config/template_arm.yaml."
+            )
+        return joints if all(joints) else []
 
     def _top_speed(self) -> float:
         moves = np.concatenate([np.hypot(*np.diff(x[:, :2], axis=0).T) for x, _ in self.data.episodes])

@@ -109,6 +109,18 @@ def test_an_arm_under_position_commands_is_held_and_its_joints_are_paired(topic)
     assert config.settings.u_min[0] > 1
 
 
+@pytest.mark.parametrize(
+    ("topic", "command"),
+    [
+        ("/arm/joint_trajectory", lambda k: trajectory([point([TO_B[k], 0, TO_A[k]])], ["b", "gripper", "a"])),
+        ("/position_controller/commands", lambda k: array(TO_B[k], 0, TO_A[k])),
+    ],
+)
+def test_a_joint_that_never_moved_is_no_input_and_stays_put(topic, command):
+    config, data = init(arm(topic, command))
+    assert (data.nx, data.nu, config.topics.command_joints) == (2, 2, ("b", "gripper", "a"))
+
+
 def test_an_arm_under_torques_gets_its_speeds_too():
     config, data = init(arm("/effort_controller/commands", ARMS["/servos/commands"]))
     assert (data.state_names, config.safety.command_kind) == (["a", "b", "a_velocity", "b_velocity"], "other")

@@ -29,13 +29,15 @@ class Guess:
     """`states` and `inputs` are signals of the recording, and empty if nothing looks like them.
 
     `plant` says what it was taken for. `commands` are the signals that command the live robot, where these differ from
-    `inputs`. `topics` is empty for tables. `dt` is a period that a table with no time needs, NaN if it states none.
+    `inputs`. `joints` are those of its controller, if some are no inputs; an array's moving ones are empty texts.
+    `topics` is empty for tables. `dt` is a period that a table with no time needs, NaN if it states none.
     """
 
     states: list[str] = field(default_factory=list)
     inputs: list[str] = field(default_factory=list)
     plant: str = ""
     commands: list[str] = field(default_factory=list)
+    joints: list[str] = field(default_factory=list)
     topics: dict[str, Wiring] = field(default_factory=dict)
     dt: float | None = None
     notes: list[str] = field(default_factory=list)

@@ -1,7 +1,7 @@
 """Recognises the robot in a bag: a base, a car, an arm, or else whatever has a command and a state."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import takewhile
 
@@ -11,6 +11,8 @@ from kb_deepc.data.guessing.guess import COMMAND, MOST, Guess, Wiring, is_signal
 from kb_deepc.data.guessing.survey import Topic
 
 TRAJECTORY = "trajectory_msgs/msg/JointTrajectory"
+_STILL = 0.05  # of the farthest that any joint moved: one that moved less only sagged or shook
+_NEAR = 0.05  # radians or metres between a still joint and its command
 _REPORT = re.compile(r"state|status|feedback|odom|measured|applied|_out$|prediction|collected", re.IGNORECASE)
 _WISH = re.compile(r"goal|target|setpoint|reference|initial|plan", re.IGNORECASE)
 _USUAL_COMMANDS = (
@@ -123,30 +125,53 @@ def _base(command: Topic, others: Sequence[Topic]) -> Guess | None:
 
 
 def _joints(command: Topic, others: Sequence[Topic]) -> Guess | None:
-    """The joints that a command names, or for an array all that move, with their speeds unless it is a position."""
+    """The joints that were commanded to move, with their speeds if the commands are efforts."""
     inputs = _command_fields(command)
     if not inputs or not inputs[0].endswith("]"):
         return None
     joints = [] if inputs[0].startswith("data") else [name.rpartition("[")[2][:-1] for name in inputs]
+    sources = [(topic, "position") for topic in _nearest(command, others) if topic.kind == "JointState"]
+    is_report = command.kind == "JointTrajectoryControllerState"
+    if is_report:
+        sources.append((command, "actual.positions" if inputs[0].startswith("desired") else "feedback.positions"))
+    for topic, part in sources:
+        places = {name[len(part) + 1 : -1]: topic.values[name] for name in _named(topic, rf"{part}\[.*")}
+        if places and set(joints) <= set(places):
+            break
+    else:
+        return None
+    travel = {joint: np.nanmax(places[joint]) - np.nanmin(places[joint]) for joint in joints or places}
+    moved = [joint for joint, distance in travel.items() if distance > _STILL * max(travel.values())]
+    varied = [name for name in inputs if len(set(command.values[name])) > 1]
     words = inputs[0] if joints else command.name
-    guess = Guess([], _on(command, inputs), "an arm")
-    if command.kind == "JointTrajectoryControllerState":
-        target = command.name.rpartition("/")[0] + "/joint_trajectory"
-        measured = [re.sub("^desired", "actual", re.sub("^reference", "feedback", name)) for name in inputs]
-        guess = replace(
-            guess,
-            states=_on(command, measured),
-            commands=[f"{target}:points[0].positions[{joint}]" for joint in joints],
-            topics={target: Wiring(TRAJECTORY)},
-            notes=[f"The recorded commands are the controller's own reference. Live ones go to {target}."],
-        )
-    for topic in _nearest(command, [topic for topic in others if topic.kind == "JointState"]):
-        positions = [f"position[{joint}]" for joint in joints] or _signals(topic, r"position\[.*")
-        if positions and set(positions) <= set(_named(topic, ".*")):
-            speeds = [name for name in _signals(topic, r"velocity\[.*") if "position" + name[8:] in positions]
-            needs_speeds = "position" not in words and re.search("effort|torque|force", words)
-            return replace(guess, states=_on(topic, positions + speeds if needs_speeds else positions))
-    return guess if guess.states else None
+    is_position = "position" in words or not re.search("effort|torque|force|velocit", words)
+    if not is_position:
+        moved, varied = [joint for joint in travel if travel[joint]], inputs
+    elif joints:
+        varied = [name for name, joint in zip(inputs, joints, strict=True) if joint in moved or name in varied]
+        moved = [joint for name, joint in zip(inputs, joints, strict=True) if name in varied]
+    else:  # an element that never changed is for the joint that stood at its value, if only one did
+        joints = ["" if name in varied else _standing_at(command.values[name][0], places, moved) for name in inputs]
+        if len(moved) < len(varied) or len(varied) + sum(map(bool, joints)) < len(inputs):
+            moved, varied, joints = [joint for joint in travel if travel[joint]], inputs, []
+    states = [f"{part}[{joint}]" for joint in moved]
+    if re.search("effort|torque|force", words) and not is_position:
+        states += [name for name in _signals(topic, r"velocity\[.*") if name[9:-1] in moved]
+    guess = Guess(_on(topic, states), _on(command, varied), "an arm", joints=joints if varied != inputs else [])
+    if not is_report:
+        return guess
+    target = command.name.rpartition("/")[0] + "/joint_trajectory"
+    return replace(
+        guess,
+        commands=[f"{target}:points[0].positions[{joint}]" for joint in moved],
+        topics={target: Wiring(TRAJECTORY)},
+        notes=[f"The recorded commands are the controller's own reference. Live ones go to {target}."],
+    )
+
+
+def _standing_at(value: float, places: Mapping[str, list[float]], moved: list[str]) -> str:
+    near = [joint for joint, seen in places.items() if joint not in moved and abs(np.nanmean(seen) - value) < _NEAR]
+    return near[0] if len(near) == 1 else ""
 
 
 def _plain(command: Topic, others: Sequence[Topic]) -> Guess | None:
