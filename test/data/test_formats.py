@@ -158,6 +158,12 @@ def test_plain_npz_is_a_recording_and_its_pickles_are_not_opened(tmp_path):
         read(dataset, ["states"], ["inputs"])
 
 
+def test_arrays_may_be_labelled_too(tmp_path):
+    x, robot = np.column_stack([X + 1, X]).ravel(), ["a", "b"] * 121
+    np.savez(tmp_path / "log.npz", t=np.repeat(K, 2) / 20, robot=robot, x=x, u=np.repeat(HELD, 2))
+    assert_right(tmp_path / "log.npz", "x[b]")
+
+
 def lvm(x_columns="No", cuts=(), headings=True, separator="\t"):
     text = f"LabVIEW Measurement\t\nSeparator\t{'Comma' if separator == ',' else 'Tab'}\nX_Columns\t{x_columns}\n"
     text += "Date\t2024/03/01\nTime\t09:00:00\n***End_of_Header***\t\n"
@@ -193,6 +199,8 @@ TEXTS = {
     "labels and units": "Booting 2.1\nKp = 3\n" + serial("Time (ms) = {t}\tu: {u} V  x: {x} m/s"),
     "labels and a cut first line": "52,x:0.1\n" + serial("millis:{t} u:{u} x:{x}"),
     "a label on each line": serial(">u:{u}\n>x:{x}", K / 20),
+    "colours": serial("\x1b[0;32mmillis:{t} u:{u} x:{x}\x1b[0m"),
+    "stamps in brackets": "[" + serial("u:{u} x:{x}", K / 20).replace(" ->", "]").replace("\n1", "\n[1"),
     "json": serial('{{"time_ms": {t}, "u": {u}, "x": {x}}}'),
     "stamps and labels": serial("u:{u}, x:{x}", BURSTS),
     "stamps and a header": "14:01:59.000 -> Ready\n14:01:59.000 -> u x\n" + serial("{u} {x}", BURSTS),

@@ -44,6 +44,7 @@ def read(folder, text, states=("x",), inputs=("u",), name="log.csv", **options):
         ("sec,nanosec", np.divmod(1_700_000_000 * 10**9 + 10**8 * K, 10**9), {}, 0.1),
         ("header.stamp.nsecs,header.stamp.secs", np.divmod(7 * 10**9 + 10**8 * K, 10**9)[::-1], {}, 0.1),
         ("tv_sec,tv_usec", np.divmod(50_000 * K, 10**6), {}, 0.05),
+        ("time,nsec", np.divmod(10**8 * K, 10**9), {}, 0.1),
         ("a,b", np.divmod(10**8 * K, 10**9), {"time": "a+b"}, 0.1),
         ("time_s,time_ms", [K / 20, 50 * K], {}, 0.05),
     ],
@@ -93,6 +94,7 @@ def runs_table(heading, label, between="", order=slice(None)):
 
 
 BY_TIME = np.argsort(np.tile(np.arange(41), 3), kind="stable")
+SHUFFLED = np.random.default_rng(0).permuted(BY_TIME.reshape(-1, 3), axis=1).ravel()
 
 
 @pytest.mark.parametrize(
@@ -103,6 +105,7 @@ BY_TIME = np.argsort(np.tile(np.arange(41), 3), kind="stable")
         (runs_table("trial", lambda run, k: "" if k else run), {"dt": 0.1}),
         (runs_table("robot", lambda run, k: run), {"dt": 0.1}),
         (runs_table("step", lambda run, k: k), {"dt": 0.1}),
+        (runs_table("done", lambda run, k: k == 40), {"dt": 0.1}),
         (runs_table("batch", lambda run, k: run), {"dt": 0.1, "episode": "batch"}),
         (runs_table("time", lambda run, k: (41 * run + k) / 10, "\n"), {}),
         (runs_table("gain", lambda run, k: 1, "# next\n"), {"dt": 0.1}),
@@ -118,7 +121,9 @@ def test_runs_in_one_table_are_episodes(tmp_path, text, options):
 
 
 def test_a_stray_blank_line_or_a_changing_mode_parts_nothing(tmp_path):
-    lines = csv("t,mode,motor,x,u", K / 10, np.where(HELD > 0, "up", "down"), 1 * (HELD > 0), X, HELD).splitlines()
+    lines = csv(
+        "t,run,mode,motor,x,u", K / 10, HELD > 0, np.where(HELD > 0, "up", "down"), 1 * (HELD > 0), X, HELD
+    ).splitlines()
     assert_episodes(read(tmp_path, "\n".join([*lines[:50], "", *lines[50:]]))[0], (X, U))
 
 
@@ -133,6 +138,8 @@ def test_episode_none_reads_one_run(tmp_path):
         ("joint_name,t", lambda run, k: f"{'abc'[run]},{k / 10}", slice(None), "b"),
         ("robot_id,t", lambda run, k: f"{run + 1},{k / 10 + run / 30}", BY_TIME, "2"),
         ("unit,t", lambda run, k: f"{run + 1},{k / 10}", BY_TIME, "unit=2"),
+        ("unit,t", lambda run, k: f"{run + 1},{k / 10}", SHUFFLED, "2"),
+        ("which,t", lambda run, k: f"{'aef'[run]},{k / 10}", BY_TIME, "e"),
         ("who,t", lambda run, k: f"tb3_{run},{k / 10 + run / 30}", BY_TIME, "tb3_1"),
     ],
 )

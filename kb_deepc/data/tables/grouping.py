@@ -29,9 +29,10 @@ class Grouping:
         if options.episode and not self.ignored:
             self.runs = [find_column(table.names, options.episode)]
         self.steps = [index for index, name in free.items() if self.automatic and headings.is_step(name)]
+        self.ends = [index for index, name in free.items() if self.automatic and headings.is_end(name)]
         keys = [index for index, name in free.items() if headings.is_key(name) or _has_labels(table.sample(index))]
         self.keys = sorted(keys, key=lambda index: not headings.is_key(free[index]))
-        self.needed = [*self.runs, *self.steps, *self.keys]
+        self.needed = [*self.runs, *self.steps, *self.ends, *self.keys]
 
     def select(self, keys: Sequence[str], count: int) -> Array:
         """Return the rows that hold each of `keys`, which is a label or `COLUMN=LABEL`. Raises DataError."""
@@ -42,7 +43,7 @@ class Grouping:
         for key in keys:
             heading, _, label = key.rpartition("=")
             found = {
-                name: codes == [folded(one) for one in labels].index(folded(label))
+                name: codes[:count] == [folded(one) for one in labels].index(folded(label))
                 for name, (labels, codes) in offered.items()
                 if folded(heading) in ("", folded(name)) and folded(label) in map(folded, labels)
             }
@@ -60,18 +61,24 @@ class Grouping:
         first = self.columns[(*states, *inputs)[0].column]
         parts, count = [rows], len(first.values)
         for index in self._fitting(self.runs, count):
-            parts = self._by_label(parts, index)
+            mixed = not self.automatic or self._mixed(max(parts, key=len), index, states, inputs, times)
+            parts = self._by_label(parts, index, bool(mixed))
         if self.ignored:
             return parts
         for index in self._fitting(self.keys, count):
-            self._refuse_mixture(max(parts, key=len), index, states, inputs, times)
+            if pick := self._mixed(longest := max(parts, key=len), index, states, inputs, times):
+                raise self._refusal(longest, index, pick)
             if headings.is_robot(self.table.names[index]):
-                parts = self._by_label(parts, index)
+                parts = self._by_label(parts, index, mixed=False)
         for index in self._fitting(self.steps, count) if times is None else ():
             steps = self.columns[index].values
             if np.mean(np.diff(steps[rows]) == 1) > 0.6:
                 cuts = [np.flatnonzero(np.diff(steps[part]) < 0) + 1 for part in parts]
                 parts = self._cut(parts, cuts, f"'{self.table.names[index]}' starts again")
+        for index in self._fitting(self.ends, count):
+            flags = self.columns[index].values == 1
+            cuts = [np.flatnonzero(flags[part][:-1] & ~flags[part][1:]) + 1 for part in parts]
+            parts = self._cut(parts, cuts, f"'{self.table.names[index]}' marks an end")
         if first.lines is not None and states and len(rows) > 2:
             spacing = np.diff(first.lines)
             passed = np.cumsum(np.append(0, spacing > np.median(spacing)))
@@ -88,32 +95,38 @@ class Grouping:
             self.say(f"{cause} {count_of(count, 'time')}: each starts an episode. --episode none ignores that.")
         return [piece for part, places in zip(parts, cuts, strict=True) for piece in np.split(part, places)]
 
-    def _by_label(self, parts: list[Array], index: int) -> list[Array]:
+    def _by_label(self, parts: list[Array], index: int, mixed: bool) -> list[Array]:
+        """Cut where a label changes. Labels that take turns are sorted out if `mixed`, and else ignored."""
         (labels, codes), name = self.columns[index].labels, self.table.names[index]
         if self.automatic and 2 * len(labels) > len(codes):
             return parts  # a counter or a measurement, whatever its heading
         if _takes_turns(codes[max(parts, key=len)]):
+            if not mixed:
+                return parts
             parts = [part[np.argsort(codes[part], kind="stable")] for part in parts]
         return self._cut(parts, [np.flatnonzero(np.diff(codes[part])) + 1 for part in parts], f"'{name}' changes")
 
-    def _refuse_mixture(
+    def _mixed(
         self, rows: Array, index: int, states: Sequence[Pick], inputs: Sequence[Pick], times: Array | None
-    ) -> None:
-        (labels, codes), name = self.columns[index].labels, self.table.names[index]
+    ) -> Pick | None:
+        """The first signal whose `rows` are about several things, which the column `index` tells apart."""
+        codes, name = self.columns[index].labels[1], self.table.names[index]
         for pick in (*states, *inputs):
             values = self.columns[pick.column].values
             own = rows[np.isfinite(values[rows])]
-            present = np.unique(codes[own])
-            if 1 < len(present) <= len(own) / 3 and _is_mixed(
-                name, codes[own], values[own] if pick in states else None, None if times is None else times[own]
-            ):
-                heading, keys = self.table.names[pick.column], ",".join([*pick.keys, labels[codes[own[0]]]])
-                listed = _some([labels[code] for code in present[:7]])
-                raise DataError(
-                    f"Its rows are about several things, which '{name}' tells apart ({listed}). "
-                    f"Pick one for each signal, as in '{heading}[{keys}]', or make each an episode with "
-                    f"--episode {brief(name)}."
-                )
+            state, moments = values[own] if pick in states else None, None if times is None else times[own]
+            if 1 < len(np.unique(codes[own])) <= len(own) / 3 and _is_mixed(name, codes[own], state, moments):
+                return pick
+        return None
+
+    def _refusal(self, rows: Array, index: int, pick: Pick) -> DataError:
+        (labels, codes), name = self.columns[index].labels, self.table.names[index]
+        present = [labels[code] for code in np.unique(codes[rows[self.columns[pick.column].filled[rows]]])[:7]]
+        example = f"{self.table.names[pick.column]}[{','.join([*pick.keys, present[0]])}]"
+        return DataError(
+            f"Its rows are about several things, which '{name}' tells apart ({_some(present)}). Pick one for each "
+            f"signal, as in '{example}', or make each an episode with --episode {brief(name)}."
+        )
 
     def _runs_on(self, parts: list[Array], cuts: list[Array], states: Sequence[Pick], inputs: Sequence[Pick]) -> bool:
         """Whether a linear fit explains the step over each cut as well as it does the others."""
@@ -137,8 +150,8 @@ def _has_labels(cells: list[str]) -> bool:
     if not 1 < len(labels) <= len(codes) / 3:
         return False
     if all(re.fullmatch(r"-?\d+(\.0)?", label) for label in labels):
-        return bool(np.mean(np.diff(codes) != 0) > 0.8)
-    return all(re.search(r"[^\W\d_eE]", label) for label in labels)
+        return bool(np.mean(np.diff(codes) != 0) > 0.3)
+    return not any(re.fullmatch(r"[-+(]?[\d.,]+\S*|nan", label) for label in labels)
 
 
 def _takes_turns(codes: Array) -> bool:
@@ -156,8 +169,9 @@ def _is_mixed(heading: str, codes: Array, state: Array | None, times: Array | No
     same = np.diff(codes[order]) == 0
     if times is not None and np.mean(np.diff(times) == 0) > 0.05 + 10 * np.mean(np.diff(times[order])[same] == 0):
         return True
-    if headings.is_key(heading) and np.mean(np.diff(codes) != 0) > 0.9:
-        return True
+    is_named, is_cyclic = headings.is_key(heading), bool(np.mean(np.diff(codes) != 0) > 0.9)
+    if is_named == is_cyclic:
+        return is_named
     return state is not None and bool(np.abs(np.diff(state)).mean() > 2 * np.abs(np.diff(state[order]))[same].mean())
 
 

@@ -23,10 +23,13 @@ _TIME = re.compile(
 _HALF = re.compile(rf"(|tv|t|.*(?:time|stamp))[./]?({_UNIT})")
 _TAGGED = re.compile(r"(?:(?i:timestamp|time)|t)[_ ]?(\w+)|(\w+?)[_ ](?:t|(?i:time|timestamp)s?)")
 _NUMBERED = "(?:id|idx|index|no|nr|num|number|name|label|#)?"
-_EPISODE = re.compile(rf"(?:episode|ep|run|trial|experiment|exp|traj|trajectory|segment|rollout|demo){_NUMBERED}")
+_EPISODE = re.compile(
+    rf"(?:episode|ep|run|trial|experiment|exp|traj|trajectory|segment|rollout|demo|test|session){_NUMBERED}"
+)
 _ROBOT = re.compile(rf"(?:robot|agent|vehicle|drone|uav|car|env){_NUMBERED}")
 _PART = re.compile(rf"(?:joint|axis|motor|wheel|servo|channel|signal|variable|sensor|topic|body|link){_NUMBERED}")
-_KEY = re.compile(r"id|name|key|source|device|node|.*frameid")
+_KEY = re.compile(r"id|name|key|source|namespace|device|node|.*frameid")
+_END = re.compile(r"(?:next\.|is)?(?:done|terminal|terminated|truncated|last)s?")
 _STEP = re.compile(r"k|step|timestep|frameindex|stepindex")
 
 
@@ -62,6 +65,11 @@ def is_episode(heading: str) -> bool:
 def is_step(heading: str) -> bool:
     """Whether it counts the steps of a run."""
     return _STEP.fullmatch(_word(heading)) is not None
+
+
+def is_end(heading: str) -> bool:
+    """Whether it flags the last row of a run."""
+    return _END.fullmatch(_word(heading)) is not None
 
 
 def is_robot(heading: str) -> bool:

@@ -92,7 +92,7 @@ def _in_table(table: Table, text: str) -> list[Pick]:
     if colon and folded(table.title) in (folded(title), folded(title.rpartition(".")[0])):
         return [replace(pick, names=(*pick.names, f"{table.title}_{pick.label}")) for pick in _in_table(table, rest)]
     keyed = re.fullmatch(r"(.+)\[([^\[\]]+)\]", text)
-    if keyed and table.has_rows and len(picks := _columns(table, keyed[1])) == 1:
+    if keyed and len(picks := _columns(table, keyed[1])) == 1:
         keys = tuple(key.strip() for key in keyed[2].split(","))
         return [replace(picks[0], label=text, names=(text,), keys=keys)]
     return []

@@ -57,7 +57,7 @@ class _Reader:
         wanted = [pick.column for pick in picks.values()]
         self.clocks = Clocks(table, wanted, options, say)
         named = [pick.time for pick in picks.values() if pick.time is not None]
-        self.grouping = Grouping(table, [*wanted, *named, *self.clocks.plain], options, say)
+        self.grouping = Grouping(table, [*wanted, *named, *self.clocks.plain, *self.clocks.halves], options, say)
         needed = list(dict.fromkeys([*wanted, *named, *self.clocks.needed, *self.grouping.needed]))
         self.grouping.columns = self.columns = dict(zip(needed, table.read(needed), strict=True))
 

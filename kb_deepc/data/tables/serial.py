@@ -14,7 +14,8 @@ from kb_deepc.data.tables.text import rewritten
 MONITOR_JITTER = 0.06  # seconds: the monitor stamps lines as it shows them, some thirty times a second
 _JUDGED = 2000  # lines in which a label must appear
 _LONGEST = 2000  # characters of a line that is looked at
-_STAMP = re.compile(r"\s*(\d\d?:\d\d:\d\d[.,:]\d+) ?->")
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")
+_STAMP = re.compile(r"\s*\[?(\d\d?:\d\d:\d\d[.,:]\d+)(?: ?->|\]| >)")
 _NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan\b|inf\b|ovf\b)"
 _PAIR = re.compile(
     rf"(?<![\w.])([^\W\d][\w.]*(?: [\w.]+){{0,3}}(?: ?[(\[][^()\[\]]{{1,12}}[)\]])?)\"? *[:=]\s*({_NUMBER})(?![\d:.])",
@@ -59,7 +60,8 @@ def read_serial(path: Path) -> Table | None:
 
 
 def _stamped(path: Path) -> Iterator[tuple[int, str, str]]:
-    for line, text in enumerate(lines(path), 1):
+    for line, raw in enumerate(lines(path), 1):
+        text = _COLOUR.sub("", raw)
         stamp = _STAMP.match(text)
         yield line, stamp[1] if stamp else "", text[stamp.end() if stamp else 0 :].strip()
 

@@ -65,6 +65,8 @@ def _evened(rows: Array, clock: Clock, dt: float | None, sparse: bool, say: Say)
     if even is None and len(single) < len(rows) and (even := regularise(times[single], clock.rounding, dt)) is not None:
         say(f"Warning: dropped {count_of(len(rows) - len(single), 'row')} with the time of another.")
         return rows[single], even
+    if even is not None and len(single) < len(rows):
+        say("Some rows share a time. That is taken for rounding, so they are spaced evenly.")
     return rows, even
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from kb_deepc.arrays import Array
 from kb_deepc.data.options import ImportOptions
 from kb_deepc.data.series import Say
-from kb_deepc.data.tables.headings import SECONDS_IN, is_time, stamp_half, time_tag
+from kb_deepc.data.tables.headings import SECONDS_IN, is_time, stamp_half, time_tag, time_unit
 from kb_deepc.data.tables.moments import seconds_of
 from kb_deepc.data.tables.rounding import rounding_of
 from kb_deepc.data.tables.table import Column, Table, find_column, folded, matching, split_unit
@@ -58,8 +58,8 @@ class Clocks:
             ]
             if not table.has_rows or not self.plain:
                 self.others = [index for index in free if index not in self.plain and self._may_be_time(index)]
-        halves = [self.fractions[index][0] for index in self.plain if index in self.fractions]
-        self.needed = [*self.plain, *self.others, *halves]
+        self.halves = [self.fractions[index][0] for index in self.plain if index in self.fractions]
+        self.needed = [*self.plain, *self.others, *self.halves]
         self._chosen: dict[tuple[int, ...], Clock | None] = {}
 
     def of(self, signal: int, columns: Mapping[int, Column], named: int | None = None) -> Clock | None:
@@ -192,6 +192,9 @@ def _fractions(table: Table, free: Mapping[int, str]) -> dict[int, tuple[int, fl
             if 1e7 < part.max() < 1e9 and np.mean(ticks == falls) > 0.95 and (ticks.any() or whole[0] > 1e9):
                 return {0: (1, 1e-9)}
     halves = {stamp_half(name): index for index, name in free.items()}
+    for index, name in free.items():
+        if is_time(name) and not time_unit(name) and 0 < len(set(table.sample(index)[:3])) < 3:  # as in: time, nsec
+            halves.setdefault(("", 1.0), index)
     return {
         halves[stem, 1.0]: (index, scale)
         for (stem, scale), index in halves.items()

@@ -33,7 +33,7 @@ class Variables(Table):
         self._vectors = [arrays[name] for name in self.names]
         listed = ", ".join(f"'{name}' ({kind})" for name, kind in list(self.unread.items())[:8])
         remark = f" Not read: {listed}{', ...' if len(self.unread) > 8 else ''}. Save what is needed as plain arrays."
-        if not self.names:
+        if all(vector.dtype.kind == "U" for vector in self._vectors):
             raise DataError(
                 f"It holds no vector or matrix of real numbers.{remark if listed else ' Save the signals as such.'}"
             )
@@ -69,6 +69,8 @@ def _flatten(name: str, value: object) -> Iterator[tuple[str, Array | Unread]]:
             yield from _flatten(f"{name}[{index}]", inner)
     elif (array := np.squeeze(np.asarray(value))).dtype.names:
         yield from _flatten(name, {key: array[key] for key in array.dtype.names or ()})
+    elif array.dtype.kind == "U" and array.ndim == 1 and len(array) > 1:
+        yield name, array
     elif array.dtype.kind == "c":
         yield name, Unread("complex")
     elif array.dtype.kind in "fiubmM" and array.size:
