@@ -16,6 +16,7 @@ from kb_deepc.data.tables.timing import Clocks
 from kb_deepc.errors import brief
 
 _WIDEST = 200  # columns of a table that are listed
+_FEWEST = 10  # samples: a shorter variable beside longer ones holds settings
 _WISH = re.compile(r"target|ref|setpoint|desired|feedforward|^r$|reward|done$|(^|_)is_", re.IGNORECASE)
 _LAYOUTS = (  # patterns for the states and for the inputs of formats that fix their names, best first
     (r"observation\.state\[.*", r"action\[.*"),
@@ -61,7 +62,9 @@ def _list(table: Table, prefix: str, options: ImportOptions, say: Say) -> tuple[
     """Return the names of the columns that may be signals, and whether one is a time."""
     clocks, aliases = Clocks(table, (), options, say), {index: alias for alias, index in table.aliases.items()}
     series, timed = [], False
-    for index, column in enumerate(table.read(range(min(len(table.names), _WIDEST)))):
+    columns = table.read(range(min(len(table.names), _WIDEST)))
+    fewest = min(_FEWEST, max((len(column.values) for column in columns), default=0))
+    for index, column in enumerate(columns):
         name, values = aliases.get(index, table.names[index]), column.values[np.isfinite(column.values)]
         if name in table.constants:
             continue
@@ -70,7 +73,8 @@ def _list(table: Table, prefix: str, options: ImportOptions, say: Say) -> tuple[
         span = span if len(column.texts) <= len(values) else f"text such as {brief(next(iter(column.texts.values())))}"
         say(f"{prefix}{name}  {span}{'  (time)' if is_time else ''}")
         is_label = headings.is_episode(name) or (headings.is_key(name) and not (values % 1).any())
-        if not is_time and not is_label and len(values) > len(column.texts) and is_signal(name, values):
+        is_series = len(values) > len(column.texts) and len(column.values) >= fewest
+        if is_series and not is_time and not is_label and is_signal(name, values):
             series.append(name)
         timed |= is_time
     if len(table.names) > _WIDEST:

@@ -29,6 +29,7 @@ def guess_robot(topics: Sequence[Topic]) -> Guess:
     others = [topic for topic in topics if not _is_command(topic) and not _WISH.search(_last(topic))]
     found = [(topic, _base(topic, others) or _joints(topic, others) or _plain(topic, others)) for topic in commands]
     guesses = [(topic, guess) for topic, guess in found if guess and guess.states and guess.inputs]
+    guesses.sort(key=lambda pair: not pair[1].plant)
     wirings = {topic.name: topic.wiring for topic in topics}
     if not guesses:
         return Guess(topics=wirings)
