@@ -44,7 +44,7 @@ setup(
     ],
     extras_require={
         "ros": [f"{requirement}; {WHEELS_EXIST}" for requirement in ROS],
-        "formats": ["h5py>=3.6", "openpyxl>=3.0.9", "pyarrow>=14.0.1", "pyulog>=1.0.2"],
+        "formats": ["h5py>=3.6", "openpyxl>=3.0.9", "pyarrow>=14.0.1", "pyulog>=0.9"],
         "mujoco": ["mujoco>=3.0"],
         "test": ["pytest>=7.0", "hypothesis>=6.36", "pandas>=1.3.5"],
         "lint": ["ruff==0.17.8", "mypy==2.5.0", "types-PyYAML"],

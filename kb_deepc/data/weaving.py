@@ -20,3 +20,10 @@ def is_woven(values: Array) -> bool:
     least = max(_LEAP * ordinary, 3 * finest, 0.02 * np.ptp(values))
     leaps = (steps[:-1] * steps[1:] < 0) & (np.minimum(np.abs(steps[:-1]), np.abs(steps[1:])) > least)
     return bool(leaps.sum() >= max(_FEWEST, _SHARE * len(values)))
+
+
+def smoother_apart(values: Array, sources: Array, factor: float) -> bool:
+    """Whether `values` step `factor` times as far in their order as they do within each of their `sources`."""
+    order = np.argsort(sources, kind="stable")
+    within = np.abs(np.diff(values[order]))[np.diff(sources[order]) == 0]
+    return bool(len(within) and np.abs(np.diff(values)).mean() > factor * within.mean())

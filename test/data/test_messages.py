@@ -89,6 +89,17 @@ def test_two_publishers_of_one_joint_are_refused(tmp_path, every, offset):
     assert "two publishers" in read(path, glitches="keep")[1]
 
 
+def test_two_publishers_that_nearly_agree_are_told_by_the_forms_of_their_messages(tmp_path):
+    def bag(offset):
+        times = [wall(DT * k + 1e-4) for k in range(101)]
+        second = [("/state", time, joints(time, a=x + offset, b=0.0)) for time, x in zip(times, X, strict=True)]
+        return write(tmp_path / str(offset), merged(*run(X, U), *second))
+
+    assert "publishers" not in read(bag(0), dt=DT)[1]
+    with pytest.raises(DataError, match="two publishers"):
+        read(bag(0.1))
+
+
 def test_noise_and_a_flickering_encoder_are_one_publisher(tmp_path):
     rng = np.random.default_rng(0)
     for number, x in enumerate([rng.normal(size=101), 0.01 * (rng.random(101) < 0.2)]):
@@ -167,9 +178,9 @@ def test_an_oversized_message_is_called_that(tmp_path, monkeypatch, kind, compre
     assert "damaged" not in str(error.value)
 
 
-@pytest.mark.parametrize("kind", ["mcap", "sqlite3"])
+@pytest.mark.parametrize("kind", ["mcap", "sqlite3", "ros1"])
 def test_too_many_messages_are_refused_before_any_is_decoded(tmp_path, monkeypatch, kind):
-    path = write(tmp_path / "bag", run(X, U), kind)
+    path = write(tmp_path / "bag", run(X, U, store=bagging.ROS1 if kind == "ros1" else bagging.ROS2), kind)
     for module in (storage, sqlite):
         monkeypatch.setattr(module, "MAX_SAMPLES", 100)
     monkeypatch.setattr(Decoder, "decode", None)

@@ -18,9 +18,10 @@ from kb_deepc.data.options import ImportOptions
 from kb_deepc.data.quantities import Quantity, is_rate, quantity
 from kb_deepc.data.series import MAX_SAMPLES, Say, Series, Take, count_of, period_of, round_period, timed_series
 from kb_deepc.data.signals import MissingElementError, Signal, nanoseconds_of
-from kb_deepc.data.weaving import is_woven
+from kb_deepc.data.weaving import is_woven, smoother_apart
 from kb_deepc.errors import DataError
 
+_TURNS = 20  # changes of publisher: fewer are a hand-over
 _OTHER_CLOCK = 86_400.0  # seconds: a stamp this far from the present counts from another origin
 
 
@@ -92,6 +93,7 @@ class _Log:
     def __init__(self, key: str, signals: Sequence[Signal], commands: Sequence[Signal]) -> None:
         self.key = key
         self.order, self.received, self.stamps = array("q"), array("q"), array("q")
+        self.forms = array("q")  # messages of different forms are probably from different publishers
         self.has_header = False
         self.first = 0  # the first message that has a time
         self.values = {signal: array("d") for signal in signals}
@@ -118,6 +120,7 @@ class _Log:
                 trajectories.add(len(self.order), message)
         stamp = stamp_of(message)
         self.has_header |= stamp is not None
+        self.forms.append(_form(message))
         self.order.append(order)
         self.received.append(time)
         self.stamps.append(stamp or 0)
@@ -136,9 +139,10 @@ class _Log:
     def check_sources(self, states: Sequence[Signal], strict: bool, say: Say) -> None:
         """Raise DataError if a position, which cannot leap, comes from two publishers. Warn for other states."""
         for signal in (signal for signal in states if signal in self.values):
-            values = np.asarray(self.values[signal])
-            values = values[np.isfinite(values)]
-            if is_woven(np.unwrap(values) if signal.is_angle else values):
+            known = np.isfinite(self.values[signal])
+            values, forms = np.asarray(self.values[signal])[known], np.asarray(self.forms)[known]
+            values = np.unwrap(values) if signal.is_angle else values
+            if is_woven(values) or (np.count_nonzero(np.diff(forms)) > _TURNS and smoother_apart(values, forms, 1.2)):
                 finding = f"{signal} leaps back and forth, as if two publishers sent it in turn."
                 if strict and quantity(signal) is Quantity.POSITION and not is_rate(signal):
                     raise DataError(
@@ -201,6 +205,12 @@ class _Log:
             say(f"{signal}: {np.sum(~present)} of {len(rows)} messages do not have it; using the others.")
         values = np.asarray(self.values[signal])[rows[present]]
         return timed_series(str(signal), times[present], values, say, signal.is_angle)
+
+
+def _form(message: object) -> int:
+    names, frame = getattr(message, "name", ()), getattr(getattr(message, "header", None), "frame_id", "")
+    sizes = [getattr(getattr(message, part, None), "size", 0) for part in ("velocity", "effort")]
+    return hash((len(names) if isinstance(names, list) else 0, frame, *sizes))
 
 
 def stamp_of(message: object) -> int | None:

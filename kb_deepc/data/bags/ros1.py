@@ -1,7 +1,10 @@
 """Walks a ROS 1 bag (format 2.0) in the order of writing."""
 
 import os
+import struct
+from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from io import BytesIO
 from pathlib import Path
 from typing import BinaryIO
@@ -20,12 +23,30 @@ def walk(path: Path, contents: Contents) -> Iterator[Record]:
         file.seek(len(MAGIC))
         try:
             index = Header.read(file).get_uint64("index_pos")
-            file.seek(read_uint32(file), os.SEEK_CUR)
+            start = file.seek(read_uint32(file), os.SEEK_CUR)
+            contents.check_counts(_indexed_counts(file, index, size))
+            file.seek(start)
             yield from _records(file, size, {}, contents)
         except ReaderError:
             raise ValueError("a record is cut short") from None
         if not 0 < index <= size:
             raise ValueError("it was not closed")
+
+
+def _indexed_counts(file: BinaryIO, index: int, end: int) -> Counter[str]:
+    """The messages of each topic, by the index at the end of the file, as far as that is whole."""
+    topics, counts = dict[int, str](), Counter[str]()
+    file.seek(index if 0 < index < end else end)
+    with suppress(ReaderError, ValueError, KeyError, struct.error):
+        while file.tell() < end:
+            header = Header.read(file)
+            data = file.read(check_size(read_uint32(file)))
+            if header.get_uint8("op") == RecordType.CONNECTION:
+                topics[header.get_uint32("conn")] = topic_key(header.get_string("topic"))
+            else:
+                for connection, count in struct.iter_unpack("<II", data):
+                    counts[topics[connection]] += count
+    return counts
 
 
 def _records(file: BinaryIO, end: int, channels: dict[int, Channel], contents: Contents) -> Iterator[Record]:

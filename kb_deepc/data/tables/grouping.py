@@ -11,6 +11,7 @@ from kb_deepc.data.series import Say, count_of
 from kb_deepc.data.tables import headings
 from kb_deepc.data.tables.naming import Pick
 from kb_deepc.data.tables.table import Column, Table, find_column, folded
+from kb_deepc.data.weaving import smoother_apart
 from kb_deepc.errors import DataError, brief
 
 _SHORT = 3  # rows: labels that last less on average take turns, and do not mark stretches
@@ -172,7 +173,7 @@ def _is_mixed(heading: str, codes: Array, state: Array | None, times: Array | No
     is_named, is_cyclic = headings.is_key(heading), bool(np.mean(np.diff(codes) != 0) > 0.9)
     if is_named == is_cyclic:
         return is_named
-    return state is not None and bool(np.abs(np.diff(state)).mean() > 2 * np.abs(np.diff(state[order]))[same].mean())
+    return state is not None and smoother_apart(state, codes, 2)
 
 
 def _some(labels: list[str]) -> str:

@@ -14,6 +14,11 @@ from kb_deepc.data.tables.table import Table, check_bytes, reading_as
 from kb_deepc.data.tables.variables import WIDEST, Unread, Variables
 from kb_deepc.errors import DataError
 
+try:
+    from scipy.io.matlab import varmats_from_mat
+except ImportError:  # Ubuntu's SciPy has it, but not yet under that name
+    from scipy.io.matlab._mio5 import varmats_from_mat
+
 if TYPE_CHECKING:
     import h5py
 
@@ -32,7 +37,7 @@ def _classic(file: BinaryIO, version: int) -> dict[str, object]:
     """Read variables one by one, since SciPy cannot list an object, and gives every object the same name."""
     stored: dict[str, object] = {}
     size = 0
-    for name, part in matlab.varmats_from_mat(file) if version else [("the file", file)]:
+    for name, part in varmats_from_mat(file) if version else [("the file", file)]:
         if not name:
             continue  # the objects' contents, in a format that MathWorks does not publish
         with suppress(Exception):  # an object has no shape, and damage shows again below

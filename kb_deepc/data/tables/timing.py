@@ -133,7 +133,7 @@ class Clocks:
         for other in clocks:
             shift = 0.0 if self.table.has_rows else other.origin - best.origin
             count = min(len(other.times), len(best.times))
-            apart = np.nanmax(np.abs(other.times[:count] + shift - best.times[:count]), initial=0)
+            apart = np.nan_to_num(np.abs(other.times[:count] + shift - best.times[:count])).max()
             if apart > 2 * other.rounding + 0.01 * np.nanmax(best.times) and other.rounding < 86400:
                 raise DataError(
                     f"Both '{best.name}' and '{other.name}' look like time, and they differ. "
