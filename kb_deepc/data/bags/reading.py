@@ -120,7 +120,7 @@ class _Log:
                 trajectories.add(len(self.order), message)
         stamp = stamp_of(message)
         self.has_header |= stamp is not None
-        self.forms.append(_form(message))
+        self.forms.append(0 if stamp is None else _form(message))
         self.order.append(order)
         self.received.append(time)
         self.stamps.append(stamp or 0)
@@ -208,9 +208,10 @@ class _Log:
 
 
 def _form(message: object) -> int:
-    names, frame = getattr(message, "name", ()), getattr(getattr(message, "header", None), "frame_id", "")
-    sizes = [getattr(getattr(message, part, None), "size", 0) for part in ("velocity", "effort")]
-    return hash((len(names) if isinstance(names, list) else 0, frame, *sizes))
+    frame = getattr(getattr(message, "header", None), "frame_id", "")
+    if not isinstance(names := getattr(message, "name", None), list):
+        return hash(frame)
+    return hash((frame, len(names), np.size(getattr(message, "velocity", 0)), np.size(getattr(message, "effort", 0))))
 
 
 def stamp_of(message: object) -> int | None:
