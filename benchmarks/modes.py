@@ -80,9 +80,8 @@ class Setpoint:
         return record(KBR)
 
     def settings(self):
-        lookahead = {"lookahead": HORIZON} if "lookahead" in Settings.names() else {}
         bounds = {"u_min": np.negative(KBR.u_max), "u_max": KBR.u_max}
-        return {"method": "kb-deepc", "horizon": HORIZON, "q": Q, "r": R, **lookahead, **bounds}
+        return {"method": "kb-deepc", "horizon": HORIZON, "q": Q, "r": R, **bounds}
 
     def problem(self, stages):
         x, u = casadi.SX.sym("x", 2), casadi.SX.sym("u", 2)
@@ -131,7 +130,7 @@ class Moving(Setpoint):
 
     def ours(self, controller):
         controller.reset()
-        path, rows = self._path[1:], getattr(controller, "preview", controller.settings.horizon)
+        path, rows = self._path[1:], controller.preview
         return lambda y, k, applied: controller.step(y, path[k : k + rows]).u
 
     def theirs(self, solver):
@@ -366,7 +365,7 @@ def compare(mode, settings, args):
     """Return the mode's row of the table, and the remarks on it."""
     clock = time.thread_time if args.cpu_time else time.perf_counter
     controller = make_controller(mode.data(), **settings)
-    stages = getattr(controller.settings, "lookahead", controller.settings.horizon)
+    stages = controller.preview
     loop, peer = mode.close_loop(mode.ours(controller)), choose_peer(mode, stages, clock, args.verbose)
 
     their_pass = _, shared = peer.timed_pass(mode)

@@ -17,6 +17,7 @@ from kb_deepc.experiments.optimum import optimum
 from kb_deepc.plants import Simulator
 
 TASKS = {task.plant.name: task for task in DEVELOPMENT + HELD_OUT}
+METHODS = ("kl-deepc", "kb-deepc", "kb-chained")
 
 
 @cache
@@ -40,7 +41,7 @@ def trial(name, noise, seed, settings):
     ratios = []
     for start in task.starts or (plant.start,):
         simulator = Simulator(plant, start, noise=sigma, seed=1000 + seed)
-        run = close_loop(simulator, controller, STEPS, lambda k: wanted[k : k + controller.settings.horizon])
+        run = close_loop(simulator, controller, STEPS, lambda k: wanted[k : k + controller.preview])
         ratios.append(run.cost(task.q, task.r, task.reference, task.hold) / least_cost(name, start))
     return max(ratios), controller.settings, seconds
 
@@ -57,7 +58,9 @@ def row(name, args):
             if args.verbose:
                 for ratio, s in zip(ratios, settings, strict=True):
                     print(f"  {name} {noise} {ratio:.3f} {s.method} {s.lifting} {s.ridge:g} {s.denoise}", flush=True)
-    return f"| {name} | {' | '.join(cells)} | {chosen['kb-deepc']} of {chosen.total()} | {longest:.1f} s |"
+    return (
+        f"| {name} | {' | '.join(cells)} | {' / '.join(str(chosen[method]) for method in METHODS)} | {longest:.1f} s |"
+    )
 
 
 def main():
@@ -71,7 +74,7 @@ def main():
     add_settings(parser)
     args = parser.parse_args()
     print("Median / worst of the seeds.\n")
-    print(f"| Plant | {' | '.join(f'Noise {noise:g}' for noise in args.noise)} | KB chosen | Longest build |")
+    print(f"| Plant | {' | '.join(f'Noise {noise:g}' for noise in args.noise)} | KL / KB / chained | Longest build |")
     print("|---" * (len(args.noise) + 3) + "|")
     with ProcessPoolExecutor(args.jobs) as pool:
         for line in pool.map(row, args.plants, [args] * len(args.plants)):

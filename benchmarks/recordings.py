@@ -25,7 +25,7 @@ def last_errors(train, test, **settings):
     predicted = np.array(
         [controller.predict(states[: chosen.past + 1], inputs)[-1] for states, inputs in zip(x, u, strict=True)]
     )
-    choice = f"{chosen.method}, {' '.join(chosen.lifting) or 'no lifting'}"
+    choice = f"{chosen.method}, {len(chosen.lifting)} terms"
     return (x, u), predicted - x[:, -1], x[:, chosen.past] - x[:, -1], choice
 
 

@@ -1,6 +1,6 @@
 # Copy this file and edit it for your robot. It suits a small wheeled base; template_arm.yaml suits an arm.
 #   ros2 launch kb_deepc collect.launch.py config:=robot.yaml
-#   kb-deepc check robot.npz
+#   kb-deepc check robot.yaml
 #   ros2 launch kb_deepc control.launch.py config:=robot.yaml
 # docs/nodes.md lists every parameter.
 
@@ -22,7 +22,6 @@
 
     frame: planar  # the first three states are x, y and yaw; for any other plant, world
     horizon: 12
-    past: 3        # enough periods to cover the robot's lag
 
 /**/data_collector:
   ros__parameters:

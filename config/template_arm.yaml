@@ -1,6 +1,6 @@
 # Copy this file and edit it for an arm that takes position commands. It holds its pose until it gets a goal.
 #   ros2 launch kb_deepc collect.launch.py config:=arm.yaml
-#   kb-deepc check arm.npz --past 3
+#   kb-deepc check arm.yaml
 #   ros2 launch kb_deepc control.launch.py config:=arm.yaml
 # docs/nodes.md lists every parameter.
 
@@ -19,7 +19,6 @@
 
     u_min: [-2.5, -2.5]  # the joints' limits: no command ever leaves them
     u_max: [2.5, 2.5]
-    past: 3              # enough periods to cover the servos' lag
 
 /**/data_collector:
   ros__parameters:

@@ -23,5 +23,6 @@
 
 /**/deepc_controller:
   ros__parameters:
+    method: kl-deepc  # the paper's
     q: 1.0
     r: 0.01

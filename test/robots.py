@@ -8,7 +8,7 @@ import numpy as np
 
 from kb_deepc import Dataset, make_controller
 from kb_deepc.config.nodes import ControllerConfig
-from kb_deepc.config.servo_data import lesson
+from kb_deepc.config.servo_data import settings_for
 from kb_deepc.supervision.faults import Faults
 from kb_deepc.supervision.sampling import Sample
 from kb_deepc.supervision.supervisor import Supervisor
@@ -128,7 +128,8 @@ def recording(kind):
 
 @functools.cache
 def _controller(kind):
-    data, settings, _ = lesson(ControllerConfig.parse(BASE if kind is Base else ARM), recording(kind))
+    data = recording(kind)
+    settings, _ = settings_for(ControllerConfig.parse(BASE if kind is Base else ARM), data)
     return make_controller(data, **settings.plain())
 
 

@@ -53,7 +53,7 @@ class Case(ABC):
 
     @abstractmethod
     def score(self, controller) -> Score:
-        """Run the task with `controller`, which needs `reset`, `step`, and `preview` or `settings.horizon`."""
+        """Run the task with `controller`, which needs `reset`, `step` and `preview`."""
 
     @abstractmethod
     def score_baseline(self) -> Score:

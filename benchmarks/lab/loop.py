@@ -56,7 +56,7 @@ def run(plant: Plant, policy, steps: int, delay: int = 0, is_lost=None) -> Run:
 def follow(controller, reference):
     """Reset `controller`, and return its policy. `reference(steps)` gives a row for each step's number."""
     controller.reset()
-    ahead = 1 + np.arange(getattr(controller, "preview", controller.settings.horizon))
+    ahead = 1 + np.arange(controller.preview)
     return lambda y, k: controller.step(y, reference(k + ahead)).u
 
 

@@ -84,4 +84,4 @@ def attempt(case: Case, seed: int, clock=time.perf_counter) -> Trial:
 
 
 def _chosen(settings) -> str:
-    return f"{settings.method}, {settings.past}, {getattr(settings, 'lookahead', settings.horizon)}"
+    return f"{settings.method}, {settings.past}, {settings.lookahead}"

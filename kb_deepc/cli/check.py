@@ -2,11 +2,15 @@
 
 import argparse
 import json
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
 
 from kb_deepc.cli.options import add_settings, given_settings
+from kb_deepc.config.dataset_source import load_dataset
+from kb_deepc.config.nodes import ControllerConfig
+from kb_deepc.config.servo_data import settings_for
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.data.sources import is_recording
 from kb_deepc.errors import DataError
@@ -20,11 +24,14 @@ from kb_deepc.reports.sections import Section
 from kb_deepc.reports.terminal import show
 from kb_deepc.reports.verdict import advice, verdict
 from kb_deepc.settings import Settings
+from kb_deepc.simulation.scenario import CONTROLLER, Scenario
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's options."""
-    parser.add_argument("dataset", metavar="DATASET", help="a dataset from kb-deepc import or data_collector")
+    parser.add_argument(
+        "dataset", metavar="FILE", help="the nodes' parameter file, or a dataset from kb-deepc import or data_collector"
+    )
     parser.add_argument("--json", action="store_true", help="print the findings as JSON in place of text")
     add_destination(parser)
     add_settings(parser)
@@ -32,10 +39,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Print the findings and write the page. A verdict of no is a finding, not a failure."""
-    settings = Settings.parse(given_settings(args))
-    if is_recording(args.dataset):
-        raise DataError(f"{args.dataset} is not a dataset. Make one from it first: see kb-deepc import {args.dataset}")
-    data, path = Dataset.load(args.dataset), destination(args.dataset, args.output)
+    data, settings = _load(args.dataset, given_settings(args), lambda line: None if args.json else show(line))
+    path = destination(args.dataset, args.output)
     with np.errstate(all="ignore"):
         with progress("Checking", 60) as tick:
             found = assess(data, settings, tick)
@@ -49,3 +54,19 @@ def run(args: argparse.Namespace) -> int:
         for section in (*sections(found), Section("Verdict", [verdict(found)[1]]), Section("Next", advice(found))):
             section.show()
     return 0
+
+
+def _load(name: str, given: Mapping[str, object], say: Callable[[str], None]) -> tuple[Dataset, Settings]:
+    """Read a dataset, or a parameter file as the controller node does. The `given` settings outrank the file's."""
+    path = Path(name).expanduser()
+    if path.suffix.lower() in (".yaml", ".yml") and path.name != "metadata.yaml":
+        config = Scenario(path.absolute(), (CONTROLLER,), given).parameters(ControllerConfig)
+        data = load_dataset(config, say)
+        settings, note = settings_for(config, data)
+        if note:
+            say(note)
+        return data, settings
+    settings = Settings.parse(given)
+    if is_recording(name):
+        raise DataError(f"{name} is not a dataset. Make one from it first: see kb-deepc import {name}")
+    return Dataset.load(name), settings

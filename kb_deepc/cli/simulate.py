@@ -12,7 +12,7 @@ from kb_deepc.config.nodes import (
     ControllerConfig,
     SimulatorConfig,
 )
-from kb_deepc.config.servo_data import lesson
+from kb_deepc.config.servo_data import settings_for
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.declaration import number
 from kb_deepc.errors import SettingError, brief
@@ -73,9 +73,9 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _control(scenario: Scenario, data: Dataset, duration: float, log: Path) -> RunLog:
-    taught, settings, note = lesson(scenario.parameters(ControllerConfig), data)
+    settings, note = settings_for(scenario.parameters(ControllerConfig), data)
     print("Learning the controller. The first time on a machine, this also compiles the solver.", flush=True)
-    controller = make_controller(taught, **settings.plain())
+    controller = make_controller(data, **settings.plain())
     print(*controller.describe(), *controller.notes, sep="\n")
     if note:
         print(note)

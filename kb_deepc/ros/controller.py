@@ -14,7 +14,7 @@ from kb_deepc.config.nodes import (
     ControllerConfig,
     Values,
 )
-from kb_deepc.config.servo_data import lesson
+from kb_deepc.config.servo_data import settings_for
 from kb_deepc.control.controller import TUNABLE
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import KbDeepcError, SettingError
@@ -92,11 +92,11 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
             with self.stop.at_once():
                 data = load_dataset(config, self.say)
                 log.info(f"Learning from {data}. The first time on a machine, this also compiles the solver.")
-                taught, settings, note = lesson(config, data)
+                settings, note = settings_for(config, data)
                 if note:
                     log.info(note)
                 load_solver()
-                controller = make_controller(taught, **settings.plain())
+                controller = make_controller(data, **settings.plain())
             if controller.settings.frame == "planar":
                 self._frames = self._frames or Frames(self)
             self._loop = ControlLoop(self, data, controller, config, self._diagnostics, self._workers, self._frames)

@@ -7,7 +7,7 @@ from robots import ARM, BASE, Arm, recording
 from kb_deepc import Dataset, SettingError
 from kb_deepc.config.command_kind import find_servos
 from kb_deepc.config.nodes import CollectorConfig, ControllerConfig
-from kb_deepc.config.servo_data import lesson
+from kb_deepc.config.servo_data import settings_for
 from kb_deepc.data.quantities import following_error
 
 BARE = ["arm/commands:data[0]", "arm/commands:data[1]"]
@@ -78,12 +78,16 @@ def test_only_a_state_that_settles_at_the_input_follows_it(lag, delay, kind, see
     assert np.isfinite(following_error(data, 0, 0)) == (kind == "servo")
 
 
-def test_a_small_recording_is_spread_over_the_joints_ranges_with_no_window_lost():
+def test_a_small_recording_gets_a_predictor_that_is_alike_at_every_pose():
     data = recording(Arm)
-    taught, settings, _ = lesson(ControllerConfig.parse(ARM), data)
-    assert (settings.method, settings.lifting) == ("kl-deepc", ()) and np.ptp(taught.states, axis=0).min() > 4
-    assert sum(len(u) - 11 for _, u in taught.episodes) == data.samples - 11
-    pinned = lesson(ControllerConfig.parse(ARM | settings.plain()), data).data
-    np.testing.assert_array_equal(pinned.states, taught.states)
-    for values in ({"lifting": "poly:2"}, {"u_min": [0.85, -1.75], "u_max": [1.15, -1.45]}, {"command_kind": "other"}):
-        assert lesson(ControllerConfig.parse(ARM | values), data).data is data
+    settings, note = settings_for(ControllerConfig.parse(ARM), data)
+    assert (settings.method, settings.lifting, list(settings.free_states)) == ("kb-chained", (), data.state_names[:2])
+    assert "alike at every pose" in note
+    for values in (
+        {"lifting": ["poly:2"]},
+        {"method": "kb-deepc"},
+        {"free_states": ["none"]},
+        {"command_kind": "other"},
+    ):
+        config = ControllerConfig.parse(ARM | values)
+        assert settings_for(config, data) == (config.settings, "")

@@ -36,8 +36,7 @@ def test_the_commands_and_the_python_example_run(tmp_path, monkeypatch, capsys):
     np.savetxt("log.csv", rows, delimiter=",", header="t,theta,alpha,plant_input", comments="")
 
     commands = re.findall(r"^kb-deepc (.*)", PAGE.replace("\\\n", ""), re.MULTILINE)
-    checked = [command.replace("robot.yaml", "robot.npz --frame planar") for command in commands]
-    assert [main(shlex.split(command)) for command in checked] == [0] * 5
+    assert [main(shlex.split(command)) for command in commands] == [0] * 5
     assert "Yes: " in capsys.readouterr().out
     for name in ("robot.npz", "base.npz"):
         np.testing.assert_allclose(Dataset.load(name).states, states[:-1], atol=1e-9)

@@ -4,10 +4,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.signal import lfilter
 
 from kb_deepc import Dataset
+from kb_deepc.control.carried import Carried
 from kb_deepc.experiments.loop import record
+from kb_deepc.learning.chain import learn_chain
 from kb_deepc.learning.denoising import Denoiser
+from kb_deepc.learning.finalist import chain_finalists
+from kb_deepc.learning.rehearsal import relative_costs
 from kb_deepc.learning.selection import select
 from kb_deepc.learning.validation import excerpt, folds
 from kb_deepc.plants import PLANTS
@@ -43,9 +48,10 @@ def test_a_random_load_is_not_taken_for_noise():
 
 def test_the_choice_follows_the_plant_and_the_time_budget():
     data = record(PLANTS["exact_kbr"])
-    free, hurried = (select(data, Settings(time_budget=budget)) for budget in ("auto", 1e-5))
-    assert (free.settings.method, hurried.settings.method) == ("kb-deepc", "kl-deepc")
-    assert [c.lifting for c in hurried.candidates if c.method != "kb-chained"] == [()]
+    free, hurried = select(data, Settings()), select(data, Settings(time_budget=2e-5))
+    assert (free.settings.method, free.settings.past, free.settings.lookahead) == ("kb-deepc", 0, 12)
+    assert all(candidate.step_time <= 2e-5 for candidate in hurried.candidates)
+    assert len(hurried.candidates) < len(free.candidates)
     assert [c.lifting for c in free.candidates if c.chosen] == [free.settings.lifting]
 
 
@@ -53,3 +59,24 @@ def test_data_that_predicts_nothing_gets_a_note():
     rng = np.random.default_rng(0)
     data = Dataset([(np.cumsum(rng.normal(size=1001)), rng.normal(size=1000))], 1)
     assert "holding still" in select(data, Settings(horizon=4)).learnt.notes[0]
+
+
+def test_a_named_method_keeps_its_horizon_and_gets_the_past_that_it_needs():
+    u = np.random.default_rng(0).normal(size=600)
+    late = Dataset([(lfilter([0, 0, 0, 0.2], [1, -0.9], np.r_[u, 0]), u)], 0.1)
+    for data, past in ((late, 2), (record(PLANTS["vdp"]), 0)):
+        chosen = select(data, Settings(method="kl-deepc", lifting=[])).settings
+        assert (chosen.method, chosen.past, chosen.lookahead) == ("kl-deepc", past, 12)
+
+
+def test_the_rehearsal_sees_a_controller_that_loses_the_plant():
+    rng, x, u = np.random.default_rng(0), [0.0], [0.0] * 3
+    for push in rng.normal(size=900):  # unstable, three periods late, and recorded under feedback
+        u.append(0.3 * push - 0.6 * x[-1])
+        x.append(1.03 * x[-1] + 0.2 * u[-4] + 1e-3 * rng.normal())
+    data, settings = Dataset([(x, u[3:])], 0.1), Settings(r=1e-4, angles=[], terminal="lqr")
+    carried, chain = Carried(data, settings), learn_chain(data, settings, lambda: None)
+    blind = learn_chain(Dataset([(x[3:], u[3:-3])], 0.1), settings, lambda: None)  # as if there were no delay
+    assert blind.score.error < 0.1
+    finalists = [chain_finalists(one, carried, [])[0] for one in (chain, blind)]
+    assert relative_costs(chain, finalists, carried, lambda: None) == [1, pytest.approx(30)]

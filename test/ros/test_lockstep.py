@@ -11,7 +11,7 @@ from kb_deepc import Dataset, make_controller
 from kb_deepc.config.nodes import (
     ControllerConfig,
 )
-from kb_deepc.config.servo_data import lesson
+from kb_deepc.config.servo_data import settings_for
 from kb_deepc.data.importing import import_recordings
 from kb_deepc.experiments.loop import close_loop
 from kb_deepc.plants import Simulator, get_plant
@@ -37,8 +37,8 @@ def run_nodes(bench, scenario):
     assert is_run_log(bench.folder / "run.jsonl")
     data = Dataset.load(bench.folder / "dataset.npz")
     assert_same(data, single_process.collect(scenario))
-    taught, settings, _ = lesson(scenario.parameters(ControllerConfig), data)
-    controller = make_controller(taught, **settings.plain())
+    settings, _ = settings_for(scenario.parameters(ControllerConfig), data)
+    controller = make_controller(data, **settings.plain())
     expected = single_process.control(scenario, data, controller, STEPS, bench.folder / "offline.jsonl", lambda: None)
     log = read_run_log(bench.folder / "run.jsonl")
     np.testing.assert_allclose(log.inputs[:STEPS], expected.inputs, atol=1e-4)
