@@ -404,11 +404,6 @@ def main():
     for name in args.modes or MODES:
         mode = MODES[name]()
         settings = mode.settings() | given_settings(args)
-        try:
-            Settings.parse(settings)
-        except SettingError as error:
-            remarks.append(f"- {mode.title}: skipped, since this release refuses its settings. {error}")
-            continue
         with threadpool_limits(1), silenced():
             row, said = compare(mode, settings, args)
         print(row, flush=True)

@@ -14,16 +14,20 @@ from kb_deepc.plants import PLANTS, Simulator
 
 TRANSIENT, REPEATS = 100, 5
 EXACT, VDP = PLANTS["exact_kbr"], PLANTS["vdp"]
-KB = {"method": "kb-deepc", "lifting": ["poly:2"]}
+KB = {"method": "kb-deepc", "lifting": ["poly:2"], "past": 0}
 PAPER = {"formulation": "paper", "lifting": ["poly:4"]}
 
 # Each group is timed interleaved, and compared with its first row: (label, plant, episodes, settings).
 GROUPS = {
     "Horizon": [(f"{n}", EXACT, 40, KB | {"horizon": n}) for n in (6, 12, 24, 36)],
+    "Lookahead, `kb-chained`": [
+        (f"{n}", EXACT, 40, {"method": "kb-chained", "lookahead": n}) for n in (25, 50, 100, 200, 400)
+    ],
     "Lifted size": [
         (f"{n} (poly:{d})", EXACT, 40, KB | {"lifting": [f"poly:{d}"]}) for d, n in enumerate((5, 9, 14, 20), 2)
     ],
     "Samples, default": [(f"{50 * n}", VDP, n, {}) for n in (40, 400)],
+    "Samples, `kb-chained`": [(f"{50 * n}", VDP, n, {"method": "kb-chained"}) for n in (40, 400, 4000)],
     "Samples, `paper` KL": [(f"{50 * n}", VDP, n, PAPER | {"method": "kl-deepc"}) for n in (40, 400)],
     "Samples, `paper` KB": [(f"{50 * n}", VDP, n, PAPER | {"method": "kb-deepc"}) for n in (40, 400)],
     "Constraints": [

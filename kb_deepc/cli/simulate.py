@@ -23,7 +23,7 @@ from kb_deepc.simulation.simulated_plant import Simulation
 from kb_deepc.supervision.run_log import RunLog
 
 _DURATION = number(0.1, 3600)
-_COUNTERPART = {"kb-deepc": "kl-deepc", "kl-deepc": "kb-deepc"}
+_COUNTERPART = {"kb-chained": "kl-deepc", "kb-deepc": "kl-deepc", "kl-deepc": "kb-deepc"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

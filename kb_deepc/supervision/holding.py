@@ -74,13 +74,14 @@ class Hold:
 class Leash:
     """Keeps position commands near their reference, whatever a predictor makes of a pose that it has never seen.
 
-    A command may lie beyond the previewed reference by `slack` plus the reference's own travel, and may always
-    stay where it was. It is off where the cost or a constraint gives a joint cause to leave its reference.
+    A command may lie beyond the reference over the horizon by `slack` plus the reference's own travel. It may also
+    stay where it was, within `slack` of the pose, so it cannot stay wound up against an obstacle. The leash is off
+    where the cost or a constraint gives a joint cause to leave its reference.
     """
 
     def __init__(self, controller: Controller, servos: Servos, slack: Array, rates: list[int]) -> None:
         settings, nx = controller.settings, len(controller.state_names)
-        self._servos, self._slack = servos, slack
+        self._servos, self._slack, self._rows = servos, slack, settings.horizon + 1
         self._limits = [limit[servos.states] for limit in bounds(settings, "x", nx)]
         self._du_max = per_component("du_max", settings.du_max, len(controller.input_names), "inputs")[servos.inputs]
         aims = set(np.flatnonzero(controller.weighted_states).tolist()) - set(rates)
@@ -88,16 +89,17 @@ class Leash:
         pushed = settings.constraints or settings.terminal_constraints or settings.constraint_b is not None
         self._on = bool(servos.inputs) and aims == set(servos.states) and not (pulled or pushed)
 
-    def admit(self, u: Array, before: Array, preview: Array) -> Array:
+    def admit(self, u: Array, before: Array, state: Array, preview: Array) -> Array:
         """Return `u` within the leash, as far as `du_max` from the command `before` allows."""
         if not self._on:
             return u
         inputs = self._servos.inputs
-        last = before[inputs]
-        wanted = np.clip(preview[:, self._servos.states], *self._limits)
+        last, pose = before[inputs], state[self._servos.states]
+        wanted = np.clip(preview[: self._rows, self._servos.states], *self._limits)
         low, high = wanted.min(axis=0), wanted.max(axis=0)
+        stay = np.clip(last, pose - self._slack, pose + self._slack)
         room = self._slack + high - low
-        near = np.clip(u[inputs], np.minimum(last, low - room), np.maximum(last, high + room))
+        near = np.clip(u[inputs], np.minimum(stay, low - room), np.maximum(stay, high + room))
         admitted = u.copy()
         admitted[inputs] = np.clip(near, last - self._du_max, last + self._du_max)
         return admitted

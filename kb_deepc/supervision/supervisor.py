@@ -160,7 +160,7 @@ class Supervisor:
             assert safe
             self._held, self._followed = safe.u, False
             return Command(safe.u, safe.status, sample.state, preview[0], None, spent)
-        self._held = np.clip(tuning.leash.admit(u, before, preview), controller.u_min, controller.u_max)
+        self._held = np.clip(tuning.leash.admit(u, before, sample.state, preview), controller.u_min, controller.u_max)
         self._followed = plan is not None and bool((self._held == u).all())
         self._hold.note(self._held)
         return Command(self._held, status, sample.state, preview[0], plan, spent)

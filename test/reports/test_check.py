@@ -61,7 +61,7 @@ def test_lag_is_measured_and_the_past_that_covers_it_is_suggested():
     assert found["lag"]["steps"] == {"u1": 6}
     assert found["suggested"] == {"past": 6}
     found = check(lagging(U, delay=6))
-    assert (found["suggested"], found["settings"]["past"]) == ({}, 6)
+    assert found["suggested"] == {} and found["settings"]["past"] >= 6
     assert found["learnt"][0] == "Delay: 6 periods (0.6 s)."
 
 

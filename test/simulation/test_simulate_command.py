@@ -20,7 +20,7 @@ def test_without_ros_the_demo_says_so_and_simulates_kb_beside_kl(tmp_path, capsy
     assert main(["demo", "unicycle", "--duration", "3", "--start", "-300", "5", "3", "-o", str(tmp_path)]) == 0
     output = capsys.readouterr().out
     assert "ROS 2 was not found" in output
-    assert "\nkb-deepc\n" in output and "\nkl-deepc\n" in output
+    assert "\nkb-chained\n" in output and "\nkl-deepc\n" in output
 
 
 @pytest.mark.parametrize(
