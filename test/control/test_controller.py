@@ -18,7 +18,7 @@ PATHS = {
     "offset-free": {"offset_free": True, "horizon": 2, "past": 1},
     "tangents": {"method": "kl-deepc", "constraints": "x1^2 + x2^2 <= 4", "cost": "x1^4"},
     "osqp": {"method": "kl-deepc", "solver": "osqp", "horizon": 4},
-    "chained": {"method": "kb-chained", "past": 1, "lookahead": 16, "x_max": 3},
+    "chained": {"method": "kb-chained", "past": 0, "lookahead": 16, "x_max": 3},
     "l-mpc": {"method": "l-mpc", "plant": "vdp"},
 }
 
