@@ -22,13 +22,25 @@ QUICK ?= --ignore test/ros -m "not slow"
 CLEAN = env -u PYTHONPATH -u PYTHONDONTWRITEBYTECODE
 INSTALL_PINNED = $(CLEAN) $(@D)/bin/python -m pip install --disable-pip-version-check --quiet --no-compile
 
-.PHONY: demo test lint test-ubuntu $(UBUNTU:%=test-%)
+.PHONY: demo test test-nodes test-core lint test-ubuntu $(UBUNTU:%=test-%)
 
 demo: $(VENV)/$(if $(filter arm,$(PLANT)),.development,.installed)
 	$(BIN)/kb-deepc demo $(PLANT)
 
+# The node tests mostly wait, so the others run beside them. PYTEST_OPTIONS makes one run of whatever it names.
 test: $(VENV)/.development
+ifdef PYTEST_OPTIONS
 	$(BIN)/python -m pytest $(PYTEST_OPTIONS)
+else
+	$(BIN)/python -c "from kb_deepc.learning.building import warm_up; warm_up()"
+	$(MAKE) --jobs 2 --keep-going --output-sync test-nodes test-core
+endif
+
+test-nodes: $(VENV)/.development
+	$(BIN)/python -m pytest -p no:cacheprovider test/ros
+
+test-core: $(VENV)/.development
+	nice $(BIN)/python -m pytest --ignore test/ros
 
 # The quick tests on each Ubuntu release's library versions, side by side.
 test-ubuntu: $(UBUNTU:%=.venv-%/.installed)

@@ -9,7 +9,7 @@ import numpy as np
 from kb_deepc.arrays import Array
 from kb_deepc.control.budget import segment_time
 from kb_deepc.learning.chain_fit import TERM_PRICE, ChainFitter
-from kb_deepc.learning.growth import Atom, Term, grow
+from kb_deepc.learning.growth import MOST_ATOMS, Atom, Term, grow
 from kb_deepc.learning.relations import ANGLE_RANGE
 from kb_deepc.learning.samples import Samples, Structure, rounded
 from kb_deepc.learning.sparse_fit import Moments
@@ -145,7 +145,11 @@ def atoms(structure: Structure, samples: Samples) -> list[Atom]:
     for move, values in zip(moves, samples.values(moves).T, strict=True):
         others += [move, _soft_sign(move, values)] if values.std() else []
     pushes = structure.pushes(min(samples.past, structure.delay + 1))
-    return [*(Atom(tree) for tree in levels + others), *(Atom(tree, drives=True) for tree in pushes)]
+    if len(levels + others + pushes) > MOST_ATOMS:
+        others = [tree for tree in others if tree[0] != "tanh"]
+    pushes = pushes[: MOST_ATOMS // 3]
+    states = (levels + others)[: MOST_ATOMS - len(pushes)]
+    return [*(Atom(tree) for tree in states), *(Atom(tree, drives=True) for tree in pushes)]
 
 
 def _soft_sign(tree: Tree, values: Array) -> Tree:

@@ -11,6 +11,7 @@ from kb_deepc.arrays import Array
 from kb_deepc.prediction.algebra import ONE, delayed, longest_lag
 from kb_deepc.prediction.expressions import Tree, number
 
+MOST_ATOMS = 110  # the time to grow goes with their square
 _MOST_FACTORS = 5
 _FEW_STATES = 6  # up to which all cubes are on offer, so that a sine does not pass for one
 _PRICE = 2.0  # a term must save this plus its factors, times log(samples), of some output's deviance

@@ -9,7 +9,7 @@ import numpy as np
 from kb_deepc.arrays import Array
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import SettingError, brief, suggest
-from kb_deepc.learning.growth import Atom, grow
+from kb_deepc.learning.growth import MOST_ATOMS, Atom, grow
 from kb_deepc.learning.samples import Samples, rounded
 from kb_deepc.learning.sparse_fit import Moments
 from kb_deepc.prediction.algebra import ONE, signals
@@ -88,7 +88,7 @@ def _function(data: Dataset, coordinates: Coordinates, state: int) -> Tree | Non
                 atoms += [Atom((function, signal("state", i))) for function in ("cos", "sin")] * (
                     i not in coordinates.readouts
                 )
-    target = states[:, state : state + 1]
+    target, atoms = states[:, state : state + 1], atoms[: MOST_ATOMS // 2]
     if not atoms or not target.std():
         return None
     terms = [ONE, *(term.tree for term in grow(samples.values, target, [ONE], atoms, _MOST_TERMS))]

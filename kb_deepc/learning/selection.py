@@ -54,7 +54,7 @@ def select(data: Dataset, settings: Settings, tick: Callable[[], object] = lambd
         chain = learn_chain(data, settings, tick)
         chained = chain_finalists(chain, carried, notes)
     elif may_be_chained(settings) or settings.past == "auto":
-        with suppress(DataError):  # a direct predictor then says what is lacking
+        with suppress(KbDeepcError):  # a direct predictor then says what is lacking
             notes = _check_linear_excitation(data, settings)
             chain = learn_chain(data, settings if may_be_chained(settings) else _for_past(settings), tick)
             chained = chain_finalists(chain, carried, notes) if may_be_chained(settings) else []
