@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from kb_deepc.errors import SettingError
 from kb_deepc.prediction.model import Model
 from kb_deepc.settings import Settings
@@ -10,6 +12,7 @@ MAX_INPUTS = 1200
 MAX_SEGMENT_INPUTS = 400
 MAX_TABLE = 20_000
 MAX_WINDOW = 600
+LIMITED = 5  # how much longer an iteration takes when the actuators' limits bind all along the plan
 _LEAST_UPDATES = 4  # of the terminal cost, in a step
 
 
@@ -35,10 +38,10 @@ def segment_time(variables: int, outputs: int, inputs: int, lines: int) -> float
 
 def model_time(model: Model) -> float:
     """Return the `segment_time` of `model`."""
-    shape = model.shape
-    return segment_time(
-        len(model.places), shape.span * shape.ny, shape.span * shape.nu, shape.span * len(model.outputs.code)
-    )
+    shape, limits = model.shape, model.limits
+    sizes = shape.span * np.array([shape.ny, shape.nu, len(model.outputs.code)])
+    limited = np.isfinite([limits.lower, limits.upper, limits.rate, limits.reach]).any()
+    return float(segment_time(len(model.places), *sizes)) * (LIMITED if limited else 1)
 
 
 def share_out(model: Model, settings: Settings, dt: float) -> Budget:

@@ -7,12 +7,13 @@ import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.control.active_set import clear
+from kb_deepc.control.aiming import aim, face
 from kb_deepc.control.constraints import admitted, open_after, worst_excess
 from kb_deepc.control.draft import Draft, Task, shift
 from kb_deepc.control.estimation import Disturbance, StateFilter, filter_state, follow_disturbance
 from kb_deepc.control.search import Search, challenge
 from kb_deepc.control.solver import CONVERGED, FAILED, Tolerance, differentiate_all, improve, refactor, start
-from kb_deepc.control.target import Target, aim, face
+from kb_deepc.control.target import Target
 from kb_deepc.control.terminal import Terminal, follow
 from kb_deepc.jit import bound, compiled, inlined, kernel
 from kb_deepc.prediction.limits import limit_row

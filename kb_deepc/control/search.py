@@ -6,8 +6,9 @@ import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.control.active_set import clear
+from kb_deepc.control.constraints import worst_excess
 from kb_deepc.control.draft import Draft, Task
-from kb_deepc.control.solver import STOPPED, Tolerance, improve, penalty, start
+from kb_deepc.control.solver import STOPPED, Tolerance, improve, start
 from kb_deepc.jit import kernel
 from kb_deepc.prediction.table import copy, fill
 
@@ -17,6 +18,8 @@ _SHORTEST = 0.1  # of the lookahead: the random part of a guess
 _SCREENED, _SCREENING = 16, 3  # guesses for each challenger, and the iterations that take as long as rolling them out
 _LIFE = 10  # iterations that a challenger gets to beat the plan
 _MARGIN = 0.02  # the share of the cost by which it must win. Less lets noise switch between equal manoeuvres
+_FORGIVEN = 1e-2  # of the spread: an excess that the next iterations mend, and that must not cost a good plan its place
+_FINE = 100.0  # for one spread of further excess, in units of the cost's scale
 _NEAR = 1e-3  # of the cost's scale: a plan this cheap is left alone
 _EAGER = 12  # restarts after a surprise, before they begin to thin out
 _LONGEST_WAIT = 30  # steps
@@ -105,7 +108,8 @@ def _roll_guess(task: Task, search: Search, law: Array, guess: int) -> bool:
 
 @kernel
 def _merit(task: Task, draft: Draft) -> float:
-    return draft.state[0].cost + penalty(task, draft.table, np.inf)
+    broken = max(worst_excess(task.rows, task.rows.first_soft, draft.table) - _FORGIVEN, 0.0)
+    return draft.state[0].cost + _FINE * broken * task.objective.scale
 
 
 @kernel

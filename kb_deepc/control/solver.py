@@ -57,9 +57,9 @@ def improve(task: Task, draft: Draft, iterations: int, tolerance: Tolerance) -> 
             return FAILED, iteration + 1
         if move < _NEGLIGIBLE:
             return CONVERGED, iteration + 1
-        merit = state.cost + penalty(task, draft.table, price)
+        merit = state.cost + _penalty(task, draft.table, price)
         expected = state.cost + dot(task.step, task.step) - 2 * dot(task.step, task.free_step)
-        expected += penalty(task, task.trial, price)
+        expected += _penalty(task, task.trial, price)
         excess = worst_excess(rows, rows.first_soft, task.trial)
         length, found = _search(task, draft, merit, price)
         surprise = (
@@ -117,7 +117,7 @@ def refactor(task: Task, draft: Draft) -> None:
 
 
 @kernel
-def penalty(task: Task, table: Array, price: float) -> float:
+def _penalty(task: Task, table: Array, price: float) -> float:
     """Return the cost of the soft rows' excess: the QP's own up to the multiplier `price`, and linear from there."""
     rows, give, total = task.rows, GIVE / task.objective.scale, 0.0
     for row in range(rows.first_soft, len(rows.limits)):
@@ -171,7 +171,7 @@ def _linearise(task: Task, draft: Draft) -> bool:
         clear(active)
         for i in range(count):
             row = task.rows.earlier[active.rows[i]] if state.shifted else active.rows[i]
-            if row >= 0:
+            if row >= 0 and not active.member[row]:
                 _enter(task, draft, row)
     state.shifted = 0
     return afresh
@@ -252,7 +252,7 @@ def _search(task: Task, draft: Draft, merit: float, price: float) -> tuple[float
     length = 1.0
     for _ in range(_MOST_HALVINGS):
         cost = roll_out(task, draft, length, True)
-        found = cost + penalty(task, task.trial, price)
+        found = cost + _penalty(task, task.trial, price)
         if found <= merit + _ROUNDING * abs(merit):
             copy(draft.table, task.trial)
             draft.state[0].cost = cost

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kb_deepc.control.budget import check_size, seconds_allowed
+from kb_deepc.control.budget import LIMITED, check_size, seconds_allowed
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import SettingError, brief
 from kb_deepc.learning.actuators import find_delay, find_limits, find_servos, read_limits
@@ -129,7 +129,8 @@ def _with_terms(fitter: ChainFitter, settings: Settings, tick: Callable[[], obje
     given = None if settings.lifting == "auto" else _read_terms(settings.lifting, fitter, longest)
     pasts = [longest]
     if settings.past == "auto":
-        pasts = list(pasts_to_try(fitter, given or (), seconds_allowed(settings, data.dt)))
+        seconds = seconds_allowed(settings, data.dt) / (LIMITED if settings.limits else 1)
+        pasts = list(pasts_to_try(fitter, given or (), seconds))
     search = ChainSearch(pasts, given, tick)
     found = search.best(fitter)
     found = search.freed(found) if settings.free_states == "auto" else found

@@ -24,7 +24,6 @@ from kb_deepc.settings import Settings
 _CAUTION = 8.0  # less lets a servo with backlash chatter, and more slows it
 _LOOKAHEADS = 36, 72  # steps: the usual one, and one that must earn its time in rehearsal
 _LINEAR_LOOKAHEAD = 24  # the terminal cost is exact there, so only the reference's preview counts
-_LIMITED = 5  # how much longer an iteration takes when the actuators' limits bind all along the plan
 _USELESS = 0.9  # of holding still's error
 
 
@@ -71,7 +70,7 @@ def chain_finalists(chain: Chain, carried: Carried, notes: list[str]) -> list[Fi
     learnt = summary(chain.predictor, windows, assemble(functions), chain.score, notes * (not settings.relations))
     learnt = dataclasses.replace(learnt, findings=list(_findings(chain)))
     model = chain.predictor.model(1, functions, learnt.evaluated, learnt.ranges)
-    seconds, lookaheads = model_time(model) * (_LIMITED if settings.limits else 1), [settings.steps]
+    seconds, lookaheads = model_time(model), [settings.steps]
     if settings.lookahead == "auto":
         fitting = min(int(seconds_allowed(settings, data.dt) / seconds), MAX_INPUTS // data.nu)
         wanted = [_LINEAR_LOOKAHEAD] if model.linear else _LOOKAHEADS

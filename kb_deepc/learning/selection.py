@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
-from kb_deepc.control.budget import check_size, seconds_allowed
+from kb_deepc.control.budget import check_size
 from kb_deepc.control.carried import Carried
 from kb_deepc.control.learnt import Learnt
 from kb_deepc.control.problem import Problem
@@ -61,7 +61,7 @@ def select(data: Dataset, settings: Settings, tick: Callable[[], object] = lambd
     direct = (
         [] if settings.method == "kb-chained" else list(_direct(data, settings, carried, chain, bool(chained), tick))
     )
-    finalists = _shortlist(direct, chained, seconds_allowed(settings, data.dt))
+    finalists = _shortlist(direct, chained, data.dt / 2 if settings.time_budget == "auto" else settings.time_budget)
     costs = relative_costs(chain, finalists, carried, tick) if chain and len(finalists) > 1 else [None]
     best = 0
     for index, cost in enumerate(costs):
@@ -115,7 +115,8 @@ def _direct(
 def _shortlist(direct: list[Finalist], chained: list[Finalist], budget: float) -> list[Finalist]:
     """Return those that predict well enough to be rehearsed, the preferred one first.
 
-    A direct predictor is quicker, and is preferred where a chain has found nothing that it alone can use.
+    A direct predictor is quicker, and is preferred where a chain has found nothing that it alone can use. A chain is
+    given up for its speed only past `budget`: a slow step is better than a wrong one.
     """
     if len(direct) > 1 and _beats(direct[1], direct[0]):
         direct = direct[1:]
