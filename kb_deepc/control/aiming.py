@@ -1,6 +1,5 @@
 """Laying a reference out as the target."""
 
-
 import numpy as np
 
 from kb_deepc.arrays import Array

@@ -1,6 +1,5 @@
 """Fitting a target's inputs, and its states that have no weight, so that the predictor stays on the reference."""
 
-
 import numpy as np
 
 from kb_deepc.arrays import Array

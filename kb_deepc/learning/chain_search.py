@@ -21,6 +21,8 @@ from kb_deepc.prediction.windows import Windows
 GROWN_ON = 5000  # samples
 _MOST_TERMS = 120
 _SAMPLES_PER_TERM = 8
+# A drive by keyboard changes its command a few dozen times. Terms grown on that explain those events, not the plant.
+_FEW_CHANGES, _CHANGES_PER_TERM = 40, 4
 _LADDER = (1, 2, 3, 5, 8, 12, 18)  # the pasts that are tried, beyond the least
 _LONGEST_SWEEP = 1e-3  # seconds over the horizon, for an automatic past. It bounds the time to learn as well
 _BETTER = 0.02  # the fall in held-out error, as a share, that a longer past or a larger lifting must bring
@@ -95,7 +97,9 @@ class ChainSearch:
             return self._lifting
         structure = fitter.structure
         samples = Samples(fitter.data, structure.coordinates, past, GROWN_ON)
-        linear, most = structure.linear_terms(past), min(_MOST_TERMS, len(samples) // _SAMPLES_PER_TERM)
+        changes = sum(int(np.diff(u, axis=0).any(axis=1).sum()) for _, u in fitter.data.episodes)
+        bearable = min(len(samples) // _SAMPLES_PER_TERM, max(changes - _FEW_CHANGES, 0) // _CHANGES_PER_TERM)
+        linear, most = structure.linear_terms(past), min(_MOST_TERMS, bearable)
         start = [self._grown[tree] for tree in known]
         terms = grow(samples.values, samples.changes, linear, atoms(structure, samples), most, past, start)
         self._grown |= {term.tree: term for term in terms}

@@ -15,6 +15,7 @@ from kb_deepc.prediction.windows import Windows
 
 _MOST_RESIDUALS = 3000
 _ASTRAY = 1.5  # ranges of the data beyond its ends, from which a stand-in's state counts as lost
+_UNBOUNDED = 1e9  # the same, in the plant's units, for a state whose level makes no difference
 _PULL = 0.02  # of a goal towards the recorded state that it is sought from
 _AT_REST = 0.02  # of a state's usual change in a step
 _PARKING = 2.0  # how far a pose lies from its goal, in the distances that the robot covered in a horizon
@@ -45,7 +46,7 @@ class StandIn:
         states = data.states
         margin = _ASTRAY * np.ptp(states, axis=0) + 1e-9
         unbounded = [*coordinates.free, *coordinates.turning, *range(3 * coordinates.planar)]
-        margin[[index for index in unbounded if index < data.nx]] = np.inf
+        margin[[index for index in unbounded if index < data.nx]] = _UNBOUNDED
         self._low, self._high = states.min(axis=0) - margin, states.max(axis=0) + margin
 
     def start(self, trial: Trial, seed: int) -> Array:
