@@ -22,6 +22,7 @@ def settled(data: Dataset, settings: Settings) -> Settings:
     """Return `settings` with all that follows from them filled in. Raises SettingError if they are at odds."""
     causal = settings.formulation == "causal"
     changes: dict[str, object] = {"method": _method(data, settings)}
+    changes |= {name: () for name in ("limits", "relations") if getattr(settings, name) == ("none",)}
     if settings.terminal == "auto":
         changes["terminal"] = "lqr" if causal and settings.q_terminal is None else "none"
     if settings.lookahead == "auto" and _ends_at_horizon(settings, data):

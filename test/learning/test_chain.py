@@ -168,6 +168,17 @@ def test_the_choice_is_deterministic_and_pins_whatever_the_signals_are_called(sw
     np.testing.assert_array_equal(first.step([0.3, 0.1]).inputs, pinned.step([0.3, 0.1]).inputs)
 
 
+def test_none_stands_for_an_empty_list(swung):
+    names = ("lifting", "angles", "limits", "relations", "free_states")
+    spelt, empty = (chained(*swung, past=0, **dict.fromkeys(names, value)) for value in (["none"], []))
+    assert spelt.describe() == empty.describe()
+
+
+def test_a_few_commands_by_keyboard_grow_no_terms():
+    u = held(1200, hold=40)
+    assert chained(noisy(simulate(swing, [0, 0], u), 1e-3), u).settings.lifting == ()
+
+
 def test_a_short_history_is_a_plant_at_rest():
     u = 3 + held(600)
     x = simulate(lambda x, u: 0.8 * x + 0.1 * u, [1.5], np.r_[[[3], [3]], u[:-2]])
