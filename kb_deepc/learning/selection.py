@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 
 from kb_deepc.control.budget import check_size
@@ -46,21 +46,16 @@ def select(data: Dataset, settings: Settings, tick: Callable[[], object] = lambd
     carried = Carried(data, settings)
     Problem(settings, data.nx, data.nu, carried)  # refuses bad weights and bounds before the slow part
     settings = settled(data, settings)
-    span = 1 if settings.method == "kb-chained" else settings.steps
+    only_chain, chain_may_plan = settings.method == "kb-chained", may_be_chained(settings)
+    span = 1 if only_chain else settings.steps
     check_size(settings.lags, settings.steps, span, data.nx + len(carried.functions), data.nu)
     chain, chained = None, []
-    if settings.method == "kb-chained":
-        notes = _check_linear_excitation(data, settings)
-        chain = learn_chain(data, settings, tick)
-        chained = chain_finalists(chain, carried, notes)
-    elif may_be_chained(settings) or settings.past == "auto":
-        with suppress(KbDeepcError):  # a direct predictor then says what is lacking
+    if chain_may_plan or settings.past == "auto":
+        with nullcontext() if only_chain else suppress(KbDeepcError):  # a direct predictor then says what is lacking
             notes = _check_linear_excitation(data, settings)
-            chain = learn_chain(data, settings if may_be_chained(settings) else _for_past(settings), tick)
-            chained = chain_finalists(chain, carried, notes) if may_be_chained(settings) else []
-    direct = (
-        [] if settings.method == "kb-chained" else list(_direct(data, settings, carried, chain, bool(chained), tick))
-    )
+            chain = learn_chain(data, settings if chain_may_plan else _for_past(settings), tick)
+            chained = chain_finalists(chain, carried, notes) if chain_may_plan else []
+    direct = [] if only_chain else list(_direct(data, settings, carried, chain, bool(chained), tick))
     finalists = _shortlist(direct, chained, data.dt / 2 if settings.time_budget == "auto" else settings.time_budget)
     costs = relative_costs(chain, finalists, carried, tick) if chain and len(finalists) > 1 else [None]
     best = 0
@@ -108,7 +103,7 @@ def _direct(
         pasts = [0] * (not delay or not optional) + [min(chain.settings.lags, delay + _MOST_DIRECT_PAST)]
     grown = chain.state_terms() if chain and optional else ()
     for index, past in enumerate(pasts):
-        with suppress(*[KbDeepcError] * (optional or index > 0)):
+        with suppress(KbDeepcError) if optional or index > 0 else nullcontext():
             yield learn_direct(data, dataclasses.replace(settings, past=past), carried.functions, grown, tick)
 
 

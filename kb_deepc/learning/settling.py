@@ -9,7 +9,7 @@ from kb_deepc.prediction.lifting import expand
 from kb_deepc.prediction.windows import Windows
 from kb_deepc.settings import Settings
 
-_CHAINED_ONLY = ("delay", "limits", "relations", "free_states")
+CHAINED_ONLY = ("delay", "limits", "relations", "free_states")
 
 
 def may_be_chained(settings: Settings) -> bool:
@@ -57,7 +57,7 @@ def _method(data: Dataset, settings: Settings) -> str:
         raise SettingError(f"osqp cannot solve {settings.method}, which is not convex. Use solver auto or ipopt.")
     if settings.method == "kb-chained" and not may_be_chained(settings):
         raise SettingError("kb-chained takes neither formulation: paper nor denoise. Leave them out, or use kb-deepc.")
-    given = [name for name in _CHAINED_ONLY if getattr(settings, name) not in ("auto", 0, (), ("none",))]
+    given = [name for name in CHAINED_ONLY if getattr(settings, name) not in ("auto", 0, (), ("none",))]
     if given and not may_be_chained(settings):
         raise SettingError(f"{given[0]} is for kb-chained only. Leave it out, or use that method.")
     if given or (may_be_chained(settings) and not _lifts_the_state_alone(data, settings)):

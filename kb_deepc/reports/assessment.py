@@ -8,6 +8,7 @@ from typing import Any
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import DataError, KbDeepcError
 from kb_deepc.learning.selection import Selection, select
+from kb_deepc.learning.settling import CHAINED_ONLY
 from kb_deepc.prediction.excitation import Excitation, excitation
 from kb_deepc.reports.forecast import Forecast, forecast, split
 from kb_deepc.reports.lag import enough_past, errors_by_past, input_delays
@@ -83,7 +84,7 @@ def _as_method(given: Settings, chosen: Settings, method: str) -> Settings:
         if given.method == "kb-chained" or (given.lifting != "auto" and chosen.method == "kb-chained")
         else given.lifting
     )
-    open_again: dict[str, Any] = dict.fromkeys(("delay", "limits", "relations", "free_states", "lookahead"), "auto")
+    open_again: dict[str, Any] = dict.fromkeys((*CHAINED_ONLY, "lookahead"), "auto")
     return replace(given, method=method, solver="auto", lifting=lifting, past=chosen.lags, **open_again)
 
 

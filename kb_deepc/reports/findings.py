@@ -9,6 +9,7 @@ import yaml
 
 from kb_deepc.arrays import Array
 from kb_deepc.data.series import count_of
+from kb_deepc.learning.settling import CHAINED_ONLY
 from kb_deepc.reports.assessment import Assessment
 from kb_deepc.reports.forecast import Forecast
 from kb_deepc.reports.lag import enough_past
@@ -17,7 +18,7 @@ from kb_deepc.reports.verdict import advice, options, percent, verdict
 from kb_deepc.settings import Settings
 
 FORMAT_VERSION = 1
-_CHAINED = ("lookahead", "angles", "delay", "limits", "relations", "free_states", "caution")
+_CHAINED = (*CHAINED_ONLY, "lookahead", "angles", "caution")
 
 
 def findings(found: Assessment) -> dict[str, Any]:
