@@ -6,7 +6,7 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "kb_deepc"
 LAYERS = ["cli", "ros", "reports", "experiments", "simulation", "collection", "supervision", "references", "config"]
-LAYERS += ["learning", "control", "prediction", "data", "plants", "jit"]
+LAYERS += ["judging", "learning", "control", "prediction", "data", "plants", "jit"]
 
 
 def imported(path):

@@ -59,11 +59,12 @@ class Balancing(Case):
     """From a tilt of 0.05 rad, move the cart by 0.4 m. The figure is the quadratic cost of 10 s."""
 
     unit = "cost"
+    setpoint = GOAL
 
     def record(self, seed=0):
         rng, law = np.random.default_rng(seed), self._lqr()
         goals = WANDER * dither(rng, RECORDED_STEPS, 1, hold=WANDER_STEPS) * CART
-        noise = DITHER * dither(rng, RECORDED_STEPS, 1, hold=2)
+        noise = self.shaken * DITHER * dither(rng, RECORDED_STEPS, 1, hold=2)
         result = run(Balancer(seed=seed), lambda y, k: law.command(y - goals[k], noise[k]), RECORDED_STEPS, self.delay)
         return Dataset([result.episode], DT)
 

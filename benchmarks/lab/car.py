@@ -117,7 +117,7 @@ class Driving(Case):
     def record(self, seed=0):
         rng = np.random.default_rng(seed)
         wish = WISH_SIZE * Sines(rng, 2, WISH_BAND)(DT * np.arange(RECORDED_STEPS)) + [0, CRUISE]
-        noise = DITHER * dither(rng, RECORDED_STEPS, 2, hold=3)
+        noise = self.shaken * DITHER * dither(rng, RECORDED_STEPS, 2, hold=3)
 
         def driver(y, k):
             speed, steer = y[3:]

@@ -81,11 +81,12 @@ class SwingUp(Case):
     motor: float = 1.0
     pole: float = 1.0
     unit = "1000 minus the return"
+    setpoint = UP
 
     def record(self, seed=0):
         rng = np.random.default_rng(seed)
         energies = np.repeat(rng.choice(ENERGIES, RECORDED_STEPS // SPELL_STEPS), SPELL_STEPS)
-        noise = DITHER * dither(rng, RECORDED_STEPS, 1, hold=2)
+        noise = self.shaken * DITHER * dither(rng, RECORDED_STEPS, 1, hold=2)
 
         def policy(y, k):
             return np.clip(pump_and_catch(y, energies[k]) + noise[k], -LIMIT, LIMIT)

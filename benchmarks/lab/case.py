@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 from kb_deepc import Dataset
+from kb_deepc.arrays import Array
 
 CHATTER = 5.0  # inputs that jitter this many times as much as the baseline's would wear out a real plant
 
@@ -39,13 +40,16 @@ class Case(ABC):
     """A plant, a way to record it, and a task.
 
     `settings` are all that the user gives to `make_controller`. Commands reach the plant `delay` periods late.
+    `shaken` scales the dither of the recording. `setpoint` is the task's, if it has just one.
     """
 
     name: str
     target: float
     settings: dict[str, Any]
     delay: int = 0
+    shaken: float = field(default=1.0, kw_only=True)
     unit: ClassVar[str]
+    setpoint: ClassVar[Array | None] = None
 
     @abstractmethod
     def record(self, seed: int = 0) -> Dataset:

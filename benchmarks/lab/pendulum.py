@@ -65,11 +65,12 @@ class SwingUp(Case):
     """Gymnasium's return, over ten of its starts."""
 
     unit = "minus the return"
+    setpoint = UP
 
     def record(self, seed=0):
         rng = np.random.default_rng(seed)
         energies = np.repeat(rng.choice(ENERGIES, RECORDED_STEPS // SPELL_STEPS), SPELL_STEPS)
-        noise = dither(rng, RECORDED_STEPS, 1, hold=3)
+        noise = self.shaken * dither(rng, RECORDED_STEPS, 1, hold=3)
 
         def policy(y, k):
             return np.clip(EFFORT * pump_and_catch(y, energies[k]) + noise[k], -LIMIT, LIMIT)

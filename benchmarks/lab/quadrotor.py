@@ -120,7 +120,7 @@ class Flight(Case):
         pose, velocity, acceleration = (
             part(t) * fade * SWEEP_SIZE for part in (sweep, sweep.velocity, sweep.acceleration)
         )
-        noise = DITHER * dither(rng, RECORDED_STEPS, 4, hold=3)
+        noise = self.shaken * DITHER * dither(rng, RECORDED_STEPS, 4, hold=3)
 
         def policy(y, k):
             thrusts = geometric(y, pose[k, :3], velocity[k, :3], acceleration[k, :3], yaw=pose[k, 3])

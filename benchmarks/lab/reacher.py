@@ -73,7 +73,7 @@ class Reaching(Case):
     def record(self, seed=0):
         rng = np.random.default_rng(seed)
         poses = POSE_RANGE * dither(rng, RECORDED_STEPS, 2, hold=POSE_STEPS)
-        noise = DITHER * dither(rng, RECORDED_STEPS, 2, hold=3)
+        noise = self.shaken * DITHER * dither(rng, RECORDED_STEPS, 2, hold=3)
 
         def policy(y, k):
             return np.clip(pd(y, poses[k]) + noise[k], -LIMIT, LIMIT)

@@ -20,7 +20,7 @@ HOME = np.array([0, -1.57, 1.57, 0.5, 0, 0.8])
 REACH = 0.95  # rad either side of HOME
 SETTINGS = {"q": 1.0, "r": 0.01, "u_min": HOME - REACH, "u_max": HOME + REACH}
 
-RECORDED_STEPS, SWEEP_SIZE, SWEEP_BAND = 3750, 0.35, (0.03, 0.6)
+RECORDED_STEPS, SWEEP_SIZE, SWEEP_BAND, DITHER = 3750, 0.35, (0.03, 0.6), 0.05
 STEPS, SETTLING_STEPS = 400, 70
 PATH, PATH_SIZE, FADE_IN = Sines(np.random.default_rng(9), 6, (0.1, 0.5), count=2), 0.3, 2.0
 LEADS = range(1, 8)  # the baseline's tunings
@@ -60,15 +60,14 @@ def reference(steps):
 class Tracking(Case):
     """The joints' RMS error along the path. The baseline sends the path straight to the servos, at its best lead."""
 
-    dither_size: float = 0.05
     backlash: float = 0.0
     unit = "mrad"
 
     def record(self, seed=0):
         rng = np.random.default_rng(seed)
         sweep = SWEEP_SIZE * Sines(rng, 6, SWEEP_BAND)(DT * np.arange(RECORDED_STEPS))
-        shaken = sweep + self.dither_size * dither(rng, RECORDED_STEPS, 6, hold=3)
-        policy = replay(HOME + np.clip(shaken, -REACH, REACH))
+        commands = sweep + self.shaken * DITHER * dither(rng, RECORDED_STEPS, 6, hold=3)
+        policy = replay(HOME + np.clip(commands, -REACH, REACH))
         return Dataset([run(SoArm(self.backlash), policy, RECORDED_STEPS, self.delay).episode], DT)
 
     def score(self, controller):
@@ -86,5 +85,5 @@ class Tracking(Case):
 CASES = (
     Tracking("so-arm", 1.0, SETTINGS, delay=2),
     Tracking("so-arm-backlash", 4.0, SETTINGS, delay=1, backlash=0.015),
-    Tracking("so-arm-no-dither", 13.0, SETTINGS, delay=2, dither_size=0.0),
+    Tracking("so-arm-no-dither", 13.0, SETTINGS, delay=2, shaken=0.0),
 )

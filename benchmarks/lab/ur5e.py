@@ -133,7 +133,7 @@ class Tracking(Case):
         rng, arm = np.random.default_rng(seed), self.arm(seed=seed)
         steps = round(RECORDED_SECONDS / arm.dt)
         position, velocity, _ = motion(Sines(rng, 6, SWEEP_BAND), SWEEP_SIZE, arm.dt * np.arange(steps))
-        noise = dither(rng, steps, 6, hold=3)
+        noise = self.shaken * dither(rng, steps, 6, hold=3)
 
         def policy(y, k):
             return arm.excite(y, position[k], velocity[k], noise[k], self.delay)

@@ -34,15 +34,15 @@ class Problem:
         last = np.zeros(()) if settings.q_terminal is None else settings.q_terminal
         self.q_terminal = _weights("q_terminal", last, 1, nx, "states")[0]
         self.weighted_states: Array = np.diag(self.q.sum(axis=0) + self.q_terminal) > 0
+        self.x_min, self.x_max = _interval("x", settings.x_min, settings.x_max, nx, "states")
         self.limited = self._limited(settings, nx)
 
     def _limited(self, settings: Settings, nx: int) -> list[tuple[Form, Array]]:
         steps, carried = settings.horizon, self.carried
-        x_min, x_max = _interval("x", settings.x_min, settings.x_max, nx, "states")
         limited = [(form, np.zeros(steps)) for form in carried.constraints]
         for j in range(nx):
-            limited.append((Form(outputs={j: 1.0}), np.full(steps, x_max[j])))
-            limited.append((Form(outputs={j: -1.0}), np.full(steps, -x_min[j])))
+            limited.append((Form(outputs={j: 1.0}), np.full(steps, self.x_max[j])))
+            limited.append((Form(outputs={j: -1.0}), np.full(steps, -self.x_min[j])))
         if settings.constraint_b is not None:
             b = _per_step("constraint_b", settings.constraint_b, steps, len(carried.rows))
             if (b == -np.inf).any():

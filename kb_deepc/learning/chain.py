@@ -44,11 +44,11 @@ class Chain:
     predictor: ChainedPredictor
     score: Score
 
-    def halves(self) -> list[ChainedPredictor]:
-        """Return the predictor with the same terms, fitted to each half of some stretches of the data."""
+    def halves(self) -> list[Dataset]:
+        """Return some stretches from all over the fitter's data, dealt out in turn."""
         data = self.fitter.data
         pieces = excerpt(Windows(data, self.settings.horizon, self.predictor.past)).episodes
-        return [self.fitter.refit(self.predictor, data.with_episodes(pieces[side::2] or pieces)) for side in range(2)]
+        return [data.with_episodes(pieces[side::2] or pieces) for side in range(2)]
 
     def state_terms(self) -> tuple[str, ...]:
         """Return the grown terms that read the present states alone, as a direct predictor's lifting."""

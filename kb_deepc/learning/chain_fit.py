@@ -55,6 +55,13 @@ class ChainFitter:
         weights = self._moments(part, terms, fitted.past).solve(fitted.weights[used] != 0, self.ridge)[0]
         return ChainedPredictor(fitted.coordinates, terms, weights, fitted.limits, fitted.past, fitted.center)
 
+    def unpruned(self, fitted: ChainedPredictor, past: int) -> ChainedPredictor:
+        """Fit every output to all the terms that a fit uses, and to all linear ones of a `past`, with no delay."""
+        terms = list(dict.fromkeys([*replace(self.structure, delay=0).linear_terms(past), *self.lifting_of(fitted)]))
+        moments = self._moments(self.data, terms, past)
+        weights = moments.solve(np.ones(moments.cross.shape, dtype=bool), self.ridge)[0]
+        return ChainedPredictor(fitted.coordinates, terms, weights, fitted.limits, past, fitted.center)
+
     def held_out(self, fitted: ChainedPredictor, history: int) -> Score:
         """Score a fit's terms on folds of the data, whose windows have room for `history` earlier samples."""
         windows = Windows(self.data, self.horizon, history, fitted.coordinates.planar)

@@ -30,11 +30,15 @@ _REHEARSED_BETTER = 0.93  # the share of the rehearsal's cost by which a later f
 
 @dataclass(frozen=True)
 class Selection:
-    """The `settings` that pin the choice, what was learnt with them, and all that was tried."""
+    """The `settings` that pin the choice, what was learnt with them, and all that was tried.
+
+    `chain` is the chained predictor that the settings allow, chosen or not, if they allow one.
+    """
 
     settings: Settings
     learnt: Learnt
     candidates: list[Candidate]
+    chain: Chain | None = None
 
 
 @one_thread
@@ -69,7 +73,7 @@ def select(data: Dataset, settings: Settings, tick: Callable[[], object] = lambd
     learnt = finalists[best].learnt
     if chain and not learnt.findings:
         learnt = dataclasses.replace(learnt, findings=[delay_finding(chain)])
-    return Selection(finalists[best].settings, learnt, candidates)
+    return Selection(finalists[best].settings, learnt, candidates, chain if chained else None)
 
 
 def _check_linear_excitation(data: Dataset, settings: Settings) -> list[str]:

@@ -10,6 +10,7 @@ from kb_deepc.data.dataset import Dataset
 from kb_deepc.prediction.algebra import delayed, substitute, variable
 from kb_deepc.prediction.expressions import Tree, signal
 from kb_deepc.prediction.frame import unwrap
+from kb_deepc.prediction.program import assemble
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,15 @@ class Coordinates:
         """Return `data` with no jumps of turn or sign. Each episode's quaternions start on the first one's side."""
         side = data.episodes[0][0][0]
         return data.with_episodes((self.of(x, side)[:, : self.nx], u) for x, u in data.episodes)
+
+    def states(self, values: Array) -> Array:
+        """Return the states (..., nx) of the coordinates `values` (..., size), of which only the moving ones count."""
+        values, readouts = values.copy(), self.readouts
+        for group in map(list, self.quaternions):
+            values[..., group] /= np.linalg.norm(values[..., group], axis=-1, keepdims=True)
+        if readouts:
+            values[..., list(readouts)] = assemble(list(readouts.values()))(values)
+        return values[..., : self.nx]
 
     def of(self, states: Array, center: Array | None) -> Array:
         """Return the coordinates (..., n, size) of consecutive `states` (..., n, nx), with no jump of turn or sign.
