@@ -8,6 +8,7 @@ from kb_deepc.errors import DataError, KbDeepcError, SettingError
 
 if TYPE_CHECKING:
     from kb_deepc.control.controller import Controller, Plan
+    from kb_deepc.control.origin import Verdict
     from kb_deepc.data.importing import import_recordings
     from kb_deepc.learning.building import make_controller
 
@@ -19,6 +20,7 @@ __all__ = [
     "KbDeepcError",
     "Plan",
     "SettingError",
+    "Verdict",
     "import_recordings",
     "make_controller",
 ]
@@ -27,6 +29,7 @@ __all__ = [
 _LAZY = {
     "Controller": "control.controller",
     "Plan": "control.controller",
+    "Verdict": "control.origin",
     "import_recordings": "data.importing",
     "make_controller": "learning.building",
 }

@@ -143,7 +143,7 @@ class Rig:
         tuned = {name: value for name, value in parameters.items() if name in config.settings.names()}
         self.faults = Faults(lambda: self.time)
         controller = _controller(type(robot)).retuned(**tuned)
-        self.supervisor = Supervisor(recording(type(robot)), controller, config, True, self.faults, Worker())
+        self.supervisor = Supervisor(controller, config, True, self.faults, Worker())
         self.references, self.layout = self.supervisor.references, self.supervisor.references.layout
 
     def tick(self, command):

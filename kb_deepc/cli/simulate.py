@@ -12,13 +12,15 @@ from kb_deepc.config.nodes import (
     ControllerConfig,
     SimulatorConfig,
 )
+from kb_deepc.config.saved_controller import load_controller
 from kb_deepc.config.servo_data import settings_for
+from kb_deepc.control.controller import Controller
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.declaration import number
 from kb_deepc.errors import SettingError, brief
 from kb_deepc.learning.building import make_controller
 from kb_deepc.simulation import single_process
-from kb_deepc.simulation.scenario import COLLECTOR, Scenario, find_config
+from kb_deepc.simulation.scenario import COLLECTOR, CONTROLLER, Scenario, find_config
 from kb_deepc.simulation.simulated_plant import Simulation
 from kb_deepc.supervision.run_log import RunLog
 
@@ -34,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--duration", default="20", metavar="SECONDS", help="how long to control (default: 20)")
     parser.add_argument("--start", nargs="+", metavar="X", help="the state from which control starts")
     parser.add_argument("--dataset", default="", help="a dataset or a bag to use, in place of collecting")
+    parser.add_argument("--controller", metavar="FILE", help="a saved controller to run, in place of collecting")
     parser.add_argument("--compare", metavar="METHOD", help="simulate this method too, on the same data, or none")
     parser.add_argument(
         "-o", "--output", metavar="FOLDER", help="for the dataset, log and plot (default: results/NAME)"
@@ -51,9 +54,13 @@ def prepare(args: argparse.Namespace, namespace: str = "") -> tuple[Scenario, Pa
     folder = Path(args.output or Path("results", config.stem)).expanduser()
     if args.start:
         overrides["start"] = args.start[0] if len(args.start) == 1 else args.start
+    if args.controller:
+        overrides["controller"] = args.controller
     scenario = Scenario.simulated(config, folder, overrides, args.dataset, namespace)
     if args.compare not in (None, "none"):
-        scenario.with_overrides(method=args.compare).parameters(ControllerConfig)
+        rival = scenario.with_overrides(method=args.compare).parameters(ControllerConfig)
+        if not rival.own.dataset:
+            raise SettingError("--compare learns from data, which a saved controller lacks. Give --dataset too.")
     Simulation(scenario.parameters(SimulatorConfig).own)
     scenario.prepare()
     return scenario, folder, duration
@@ -63,38 +70,48 @@ def run(args: argparse.Namespace) -> int:
     """Collect, control, and print and plot the outcome."""
     scenario, folder, duration = prepare(args)
     config = scenario.parameters(ControllerConfig)
-    if COLLECTOR in scenario.nodes:
+    if config.own.controller:
+        loaded = load_controller(scenario.values(CONTROLLER))
+        print(loaded.note, *(f"Warning: {warning}" for warning in loaded.warnings), sep="\n")
+        controller = loaded.controller
+    elif COLLECTOR in scenario.nodes:
         data = single_process.collect(scenario)
         data.save(config.own.dataset)
         print(f"Collected {data.samples} samples in {len(data.episodes)} episodes.")
+        controller = _learn(scenario, data)
     else:
-        data = load_dataset(config, print)
-    return conclude(args, scenario, folder, _control(scenario, data, duration, folder / "run.jsonl"), live=False)
+        controller = _learn(scenario, load_dataset(config, print))
+    return conclude(args, scenario, folder, _control(scenario, controller, duration, folder / "run.jsonl"), live=False)
 
 
-def _control(scenario: Scenario, data: Dataset, duration: float, log: Path) -> RunLog:
+def _learn(scenario: Scenario, data: Dataset) -> Controller:
     settings, note = settings_for(scenario.parameters(ControllerConfig), data)
     print("Learning the controller. The first time on a machine, this also compiles the solver.", flush=True)
-    controller = make_controller(data, **settings.plain())
-    print(*controller.describe(), *controller.notes, sep="\n")
     if note:
         print(note)
-    steps = round(duration / data.dt) + 1
+    return make_controller(data, **settings.plain())
+
+
+def _control(scenario: Scenario, controller: Controller, duration: float, log: Path) -> RunLog:
+    print(*controller.describe(), *controller.notes, sep="\n")
+    steps = round(duration / controller.dt) + 1
     with tqdm(total=steps, desc="Controlling", unit="step", leave=False, disable=None) as bar:
-        return single_process.control(scenario, data, controller, steps, log, bar.update)
+        return single_process.control(scenario, controller, steps, log, bar.update)
 
 
 def conclude(args: argparse.Namespace, scenario: Scenario, folder: Path, log: RunLog, live: bool) -> int:
     """Print the figures of a run, and plot it. A planar robot gets KB beside KL, unless told otherwise."""
     method, planar = log.settings["method"], log.settings["frame"] == "planar"
     runs = {method: log}
-    other = args.compare or (_COUNTERPART.get(method, "none") if planar else "none")
+    learnt_here = not scenario.parameters(ControllerConfig).own.controller
+    other = args.compare or (_COUNTERPART.get(method, "none") if planar and learnt_here else "none")
     if other != "none":
         print(f"Simulating {other} on the same data, for comparison.")
         data = load_dataset(scenario.parameters(ControllerConfig), lambda line: None)
         duration = log.times[-1] - log.times[0]
         label = f"{other} (simulated in one process)" if live or other == method else other
-        runs[label] = _control(scenario.with_overrides(method=other), data, duration, folder / "comparison.jsonl")
+        rival = scenario.with_overrides(method=other)
+        runs[label] = _control(rival, _learn(rival, data), duration, folder / "comparison.jsonl")
     for label, result in runs.items():
         print(f"\n{label}", *summary(result, live and result is log), sep="\n  ")
     plot(runs, scenario.config.stem, folder / "run.png")

@@ -7,9 +7,9 @@ import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.config.nodes import CollectorConfig, ControllerConfig
-from kb_deepc.data.dataset import Dataset
-from kb_deepc.data.quantities import Quantity, following_error, is_rate, joint_of, quantity, sag
+from kb_deepc.data.quantities import Quantity, is_rate, joint_of, quantity
 from kb_deepc.data.signals import Signal
+from kb_deepc.data.summary import Summary
 from kb_deepc.errors import SettingError
 
 
@@ -24,25 +24,25 @@ class Servos:
 
 
 def find_servos(
-    config: CollectorConfig | ControllerConfig, names: tuple[list[str], list[str]], data: Dataset | None = None
+    config: CollectorConfig | ControllerConfig, names: tuple[list[str], list[str]], recording: Summary | None = None
 ) -> Servos:
     """Resolve `command_kind` for the states and inputs called `names`. Raises SettingError where it cannot tell."""
-    finder = _Finder(config, names, data)
+    finder = _Finder(config, names, recording)
     pairs = {index: state for index in range(len(names[1])) if (state := finder.follower(index)) is not None}
     if len(set(pairs.values())) < len(pairs):
         raise SettingError("Two position commands seem to move one state. List their joints in command_joints.")
     if pairs:
         listed = ", ".join(f"{finder.inputs[index]} moves {names[0][state]}" for index, state in pairs.items())
         finder.notes.insert(0, f"Position commands: {listed}.")
-    sags = np.array([sag(data, *pair) if data else 0.0 for pair in pairs.items()])
+    sags = np.array([recording.sag[pair] if recording else 0.0 for pair in pairs.items()])
     return Servos(list(pairs), list(pairs.values()), sags, finder.notes)
 
 
 class _Finder:
     def __init__(
-        self, config: CollectorConfig | ControllerConfig, names: tuple[list[str], list[str]], data: Dataset | None
+        self, config: CollectorConfig | ControllerConfig, names: tuple[list[str], list[str]], recording: Summary | None
     ) -> None:
-        self._config, self._data, self._safe = config, data, config.safety.safe_input
+        self._config, self._recording, self._safe = config, recording, config.safety.safe_input
         self._states, self.inputs = config.topics.state_signals(names[0]), config.topics.input_signals(names[1])
         self._kind = config.safety.command_kind
         first = 3 if config.settings.frame == "planar" else 0
@@ -66,7 +66,7 @@ class _Finder:
             )
         if self._kind == "other" or says:
             return None
-        if self._data is None:
+        if self._recording is None:
             self._refuse_doubt(signal)
             return None
         state = self._in_data(index)
@@ -80,7 +80,7 @@ class _Finder:
         for named in self._candidates:
             if joint and joint_of(self._states[named]) == joint:
                 return named
-        state = self._in_data(index) if self._data else None if joint else self._in_order(index)
+        state = self._in_data(index) if self._recording else None if joint else self._in_order(index)
         if state is not None:
             return state
         if (
@@ -96,8 +96,8 @@ class _Finder:
         )
 
     def _in_data(self, index: int) -> int | None:
-        assert self._data
-        errors = {state: following_error(self._data, index, state) for state in self._candidates}
+        assert self._recording
+        errors = {state: self._recording.following[index, state] for state in self._candidates}
         return min((state for state in errors if errors[state] < math.inf), key=errors.__getitem__, default=None)
 
     def _in_order(self, index: int) -> int | None:

@@ -16,9 +16,10 @@ from kb_deepc.data.bags.storage import may_mean, topic_key
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.data.grid import natural_dt
 from kb_deepc.data.guessing.guess import Guess, Wiring
-from kb_deepc.data.quantities import Quantity, following_error, is_rate, joint_of, quantity
+from kb_deepc.data.quantities import Quantity, is_rate, joint_of, quantity
 from kb_deepc.data.series import Take, period_of
 from kb_deepc.data.signals import Signal, by_topic
+from kb_deepc.data.summary import Summary
 from kb_deepc.errors import SettingError
 
 BASE_PERIOD = 0.1  # seconds: a shorter one makes a base's steps drown in the noise of its odometry
@@ -56,7 +57,8 @@ class FirstConfig:
         self._remarks: dict[str, list[str]] = {}
         self.states, self.inputs = self._live_signals()
         values = {"states": self.states, "inputs": self.inputs, "frame": "planar" if self.planar else "world"}
-        self.servos: Servos = find_servos(ControllerConfig.parse(values), (data.state_names, data.input_names), data)
+        self._recording, names = Summary.of(data), (data.state_names, data.input_names)
+        self.servos: Servos = find_servos(ControllerConfig.parse(values), names, self._recording)
         self.notes += self.servos.notes
         self.lower, self.upper = self._bounds()
         self.notes += [f"{', '.join(names)}: {remark}" for remark, names in self._remarks.items()]
@@ -121,7 +123,7 @@ class FirstConfig:
         )
         inputs = []
         for index, name in enumerate(data.input_names):
-            followers = [state for state in range(data.nx) if following_error(data, index, state) < math.inf]
+            followers = [state for state in range(data.nx) if self._recording.following[index, state] < math.inf]
             is_position = any(_PLACE.search(data.state_names[state]) for state in followers)
             inputs.append(f"command:{'position' if is_position else 'effort'}[{name}]")
             if followers and not is_position:

@@ -5,6 +5,7 @@ from kb_deepc.errors import SettingError, brief
 ARGUMENTS = {
     "config": "The parameter file. A simulated plant has its own by default.",
     "dataset": "A dataset file, or a bag to control from. With one, a simulated plant skips the collection.",
+    "controller": "A saved controller, in place of a dataset. With one, a simulated plant skips the collection.",
     "method": "The setting `method`, such as `kl-deepc`.",
     "formulation": "The setting `formulation`: `causal` or `paper`.",
     "namespace": "The namespace of the nodes and their topics.",

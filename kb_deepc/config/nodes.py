@@ -1,6 +1,7 @@
 """Each node's parameters as one typed whole."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar, TypeVar
@@ -22,6 +23,11 @@ COLLECTOR_SETTINGS = (
     *("method", "formulation", "lifting", "horizon", "past", "frame"),
     *("u_min", "u_max", "du_max", "x_min", "x_max"),
 )
+
+
+def with_unset(values: Values) -> Values:
+    """Return `values` with None for each that says that it is not set."""
+    return {name: None if isinstance(value, str) and value in UNSET else value for name, value in values.items()}
 
 
 @dataclass(frozen=True)
@@ -62,7 +68,7 @@ class NodeConfig:
 
         `setpoint` always counts, since setting it also takes the plant back from a published reference.
         """
-        new = {name: None if isinstance(value, str) and value in UNSET else value for name, value in new.items()}
+        new = with_unset(new)
         before, after = cls.parse(values).values(), cls.parse(values | new).values()
         return {
             name: value
@@ -109,6 +115,18 @@ class ControllerConfig(NodeConfig):
     own: ControllerParameters
     safety: Safety
     settings: Settings
+
+    def check_recording(self, path: str, dt: float, states: list[str], inputs: list[str]) -> None:
+        """Raise SettingError unless the period and the signals of the file at `path` suit these parameters."""
+        if self.own.dt != "auto" and not math.isclose(self.own.dt, dt, rel_tol=1e-3):
+            raise SettingError(
+                f"dt is {self.own.dt:g} s, but {path} was sampled every {dt:g} s. Remove dt, or record again."
+            )
+        self.topics.state_signals(states)
+        self.topics.input_signals(inputs)
+        for what, named, names in zip(("states", "inputs"), self.topics.signal_names(), (states, inputs), strict=True):
+            if named != names and sorted(named) == sorted(names):
+                raise SettingError(f"{what} lists {named}, but {path} has the order {names}. List them in that order.")
 
 
 CONFIGS: dict[str, type[NodeConfig]] = {

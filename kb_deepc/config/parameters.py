@@ -217,8 +217,13 @@ class ControllerParameters(Declared):
     """Parameters of `deepc_controller` alone."""
 
     dataset: str = setting("", text(), "A dataset file, or a bag that holds `states` and `inputs`.")
+    controller: str = setting(
+        "", text(), "A saved controller to run, with its own settings. `dataset` is not read then."
+    )
     dt: float | Auto = setting(
-        "auto", auto_or(number(1e-4, 1e4)), "The period at which a bag is imported. A dataset must agree with it."
+        "auto",
+        auto_or(number(1e-4, 1e4)),
+        "The period at which a bag is imported. A dataset or a controller must agree with it.",
     )
     autostart: bool = setting(True, flag(), "Configure and activate without a lifecycle manager.")
     wait_for_dataset: bool = setting(False, flag(), "With `autostart`: wait for the file to appear.")

@@ -8,6 +8,7 @@ from kb_deepc.config.command_kind import find_servos
 from kb_deepc.config.nodes import ControllerConfig
 from kb_deepc.config.parameters import bounds
 from kb_deepc.data.dataset import Dataset
+from kb_deepc.data.summary import Summary
 from kb_deepc.learning.settling import may_be_chained
 from kb_deepc.settings import Settings
 
@@ -20,7 +21,7 @@ def settings_for(config: ControllerConfig, data: Dataset) -> tuple[Settings, str
     Far from a small recording, a fitted polynomial is wild, and even a linear fit's gain of 0.95 is a large error.
     But a servo follows its command alike at every pose, up to its sag.
     """
-    settings, servos = config.settings, find_servos(config, (data.state_names, data.input_names), data)
+    settings, servos = config.settings, find_servos(config, (data.state_names, data.input_names), Summary.of(data))
     lower, upper = (bound[servos.inputs] for bound in bounds(settings, "u", data.nu))
     covered = (np.ptp(data.inputs, axis=0)[servos.inputs] >= COVERED * (upper - lower)).all()
     left_open = settings.lifting in ("auto", (), ("none",)) and settings.free_states == "auto"

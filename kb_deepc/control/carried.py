@@ -1,6 +1,7 @@
 """Costs and constraints given as expressions or rows, split into carried functions and linear parts."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,22 @@ class Form:
         return np.concatenate(places), np.array([*self.outputs.values(), *self.inputs.values()])
 
 
+class Vocabulary(NamedTuple):
+    """What costs and constraints can speak of: the signals, and the lifting's `terms` if `constraint_e` has them."""
+
+    state_names: list[str]
+    input_names: list[str]
+    terms: list[tuple[str, Tree]]
+
+    @classmethod
+    def of(cls, data: Dataset, settings: Settings) -> "Vocabulary":
+        """Return that of `data`, on which a term such as `rbf:K` depends."""
+        e, terms = settings.constraint_e, []
+        if e is not None and np.atleast_2d(e).shape[1] != data.nx and settings.lifting != "auto":
+            terms = expand(settings.lifting, data.state_names, Windows(data, 1).sample())
+        return cls(data.state_names, data.input_names, terms)
+
+
 class Carried:
     """Every cost and constraint as a `Form`, linear in the outputs and inputs.
 
@@ -38,10 +55,11 @@ class Carried:
     is function i. `rows` are the left sides of E z + F u <= b.
     """
 
-    def __init__(self, data: Dataset, settings: Settings) -> None:
-        self._nx, self._nu = data.nx, data.nu
+    def __init__(self, source: Dataset | Vocabulary, settings: Settings) -> None:
+        self.vocabulary = Vocabulary.of(source, settings) if isinstance(source, Dataset) else source
+        states, inputs = source.state_names, source.input_names
+        self._nx, self._nu = len(states), len(inputs)
         self.functions: list[tuple[str, Tree]] = []
-        states, inputs = data.state_names, data.input_names
         texts = settings.cost + settings.terminal_cost + settings.constraints + settings.terminal_constraints
         if len(texts) > MAX_EXPRESSIONS:
             raise SettingError(f"There are {len(texts)} costs and constraints; the limit is {MAX_EXPRESSIONS}.")
@@ -51,7 +69,7 @@ class Carried:
         self.terminal_constraints = [
             self._split(t, parse_inequality(t, states, ())) for t in settings.terminal_constraints
         ]
-        self.rows = self._rows(data, settings)
+        self.rows = self._rows(settings)
 
     def _split(self, text: str, tree: Tree) -> Form:
         form, nonlinear = Form(), []
@@ -88,27 +106,25 @@ class Carried:
             self.functions.append((label, tree))
         return self._nx + [*known, tree].index(tree)
 
-    def _rows(self, data: Dataset, settings: Settings) -> list[Form]:
+    def _rows(self, settings: Settings) -> list[Form]:
+        nx, nu, terms = self._nx, self._nu, self.vocabulary.terms
         e, f, b = settings.constraint_e, settings.constraint_f, settings.constraint_b
         if e is None and f is None and b is None:
             return []
         if b is None or (e is None and f is None):
             raise SettingError("The rows E z + F u <= b need constraint_b, and constraint_e or constraint_f or both.")
         count = np.atleast_1d(b).shape[-1]
-        e = np.zeros((count, data.nx)) if e is None else np.atleast_2d(e)
-        f = np.zeros((count, data.nu)) if f is None else np.atleast_2d(f)
-        terms = []
-        if e.shape[1] != data.nx and settings.lifting != "auto":
-            terms = expand(settings.lifting, data.state_names, Windows(data, 1).sample())
-        if count > MAX_EXPRESSIONS or f.shape != (count, data.nu) or e.shape != (count, data.nx + len(terms)):
+        e = np.zeros((count, nx)) if e is None else np.atleast_2d(e)
+        f = np.zeros((count, nu)) if f is None else np.atleast_2d(f)
+        if count > MAX_EXPRESSIONS or f.shape != (count, nu) or e.shape != (count, nx + len(terms)):
             raise SettingError(
                 f"constraint_e is {e.shape} and constraint_f is {f.shape}, but constraint_b has {count} rows (the "
-                f"limit is {MAX_EXPRESSIONS}). F needs {data.nu} columns. E needs {data.nx}, or one for each "
-                f"coordinate of a lifting that you name{f' ({data.nx + len(terms)})' if terms else ''}."
+                f"limit is {MAX_EXPRESSIONS}). F needs {nu} columns. E needs {nx}, or one for each "
+                f"coordinate of a lifting that you name{f' ({nx + len(terms)})' if terms else ''}."
             )
-        forms = [Form(0.0, _nonzero(e_row[: data.nx]), _nonzero(f_row)) for e_row, f_row in zip(e, f, strict=True)]
+        forms = [Form(0.0, _nonzero(e_row[:nx]), _nonzero(f_row)) for e_row, f_row in zip(e, f, strict=True)]
         for form, e_row in zip(forms, e, strict=True):
-            form.outputs |= {self._output(*terms[i]): weight for i, weight in _nonzero(e_row[data.nx :]).items()}
+            form.outputs |= {self._output(*terms[i]): weight for i, weight in _nonzero(e_row[nx:]).items()}
         return forms
 
 

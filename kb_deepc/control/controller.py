@@ -1,10 +1,11 @@
 """The controller: it checks what it is given, and hands it to the compiled loop."""
 
 import dataclasses
+import os
 from collections.abc import Callable
 from functools import partial
 from time import perf_counter
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,16 +17,22 @@ from kb_deepc.control.carried import Carried
 from kb_deepc.control.constraints import write_rows
 from kb_deepc.control.draft import Draft, Task
 from kb_deepc.control.estimation import Disturbance, StateFilter
+from kb_deepc.control.gauge import Gauge
 from kb_deepc.control.general import GeneralStep, needs_general_step
 from kb_deepc.control.learnt import Learnt
 from kb_deepc.control.objective import write_objective
+from kb_deepc.control.origin import Origin, Verdict
 from kb_deepc.control.problem import Problem
+from kb_deepc.control.saving import contents
 from kb_deepc.control.search import Search
 from kb_deepc.control.target import Target
 from kb_deepc.data.series import count_of
 from kb_deepc.errors import DataError, SettingError
 from kb_deepc.settings import Settings
 from kb_deepc.threads import one_thread
+
+if TYPE_CHECKING:
+    import casadi
 
 TUNABLE = (
     *("q", "r", "q_terminal", "q_linear", "r_linear", "r_rate"),
@@ -60,11 +67,12 @@ class Controller:
     """Made by `make_controller`. Call `step` once in each period `dt`.
 
     `settings` are those in force, with every `auto` resolved: `settings.plain()` pins them. `preview`
-    is how many rows of reference a step can use.
+    is how many rows of reference a step can use. `verdict` is what `kb-deepc check` said, or None.
     """
 
-    def __init__(self, learnt: Learnt, carried: Carried, settings: Settings) -> None:
-        self.settings, self._learnt, self._carried = settings, learnt, carried
+    def __init__(self, learnt: Learnt, carried: Carried, settings: Settings, origin: Origin | None = None) -> None:
+        self.settings, self._learnt, self._carried, self._origin = settings, learnt, carried, origin
+        self.verdict: Verdict | None = None
         self.dt, self.state_names, self.input_names = learnt.dt, learnt.state_names, learnt.input_names
         self.preview = settings.steps
         self._nx, self._nu = len(self.state_names), len(self.input_names)
@@ -92,6 +100,52 @@ class Controller:
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         self._connect()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it to exactly `path`, atomically, without its history. Raises KbDeepcError."""
+        contents.save(contents.Contents(self._learnt, self._carried, self.settings, self.origin, self.verdict), path)
+
+    @classmethod
+    @one_thread
+    def load(cls, path: str | os.PathLike[str]) -> "Controller":
+        """Read a file written by `save`. Raises DataError if it is missing, damaged, altered or too new."""
+        with contents.opened(path) as saved:
+            controller = cls(saved.learnt, saved.carried, saved.settings, saved.origin)
+        controller.verdict = saved.verdict
+        return controller
+
+    def to_casadi(self, *, one_step: bool = False) -> "casadi.Function":
+        """Return `predict` as a function of x (past+1, nx) and u (past+horizon, nu).
+
+        With `one_step`, return discrete dynamics instead: the next z from z and u (nu,). z holds the present state,
+        then the `past` earlier ones, then the earlier inputs, each newest first.
+        """
+        from kb_deepc.prediction import symbolic  # CasADi is large, so load it only when it is asked for
+
+        if one_step:
+            return symbolic.step_function(self._learnt.predictor, self._nx)
+        return symbolic.horizon_function(self._learnt.paper or self._learnt.predictor, self._nx, self.settings.horizon)
+
+    @property
+    def origin(self) -> Origin:
+        """What it was made from. Only the controllers that are tried out while learning have none."""
+        assert self._origin
+        return self._origin
+
+    @property
+    def asked(self) -> Settings:
+        """The settings as they were asked for, with their `auto`s."""
+        return self.origin.asked
+
+    @property
+    def fingerprint(self) -> str:
+        """The `fingerprint` of the dataset that it was learnt from."""
+        return self.origin.recording.fingerprint
+
+    @property
+    def gauge(self) -> Gauge:
+        """What a supervisor needs to judge its tracking."""
+        return Gauge(self._loop.task, self._loop.draft)
 
     @property
     def notes(self) -> list[str]:
@@ -175,7 +229,7 @@ class Controller:
         return (self._learnt.paper or predictor).predict(states[None], inputs[None])[0]
 
     def retuned(self, **changes: object) -> "Controller":
-        """Return a new controller with other weights or bounds and the same predictor. See also `resume`."""
+        """Return a new controller with other weights or bounds and the same predictor, and no verdict. See `resume`."""
         settings = Settings.parse(self.settings.plain() | changes)
         for name in changes:
             if name not in TUNABLE:
@@ -184,7 +238,8 @@ class Controller:
                 )
         if "q_terminal" in changes:
             settings = dataclasses.replace(settings, terminal="none")
-        return Controller(self._learnt, self._carried, settings)
+        origin = self._origin and self._origin._replace(asked=Settings.parse(self.asked.plain() | changes))
+        return Controller(self._learnt, self._carried, settings, origin)
 
     def resume(self, other: "Controller") -> None:
         """Take over the history of the controller that this one was `retuned` from."""

@@ -8,6 +8,17 @@ from kb_deepc.arrays import Array
 from kb_deepc.prediction.paper import PaperPredictor
 from kb_deepc.prediction.predictor import Predictor, Ranges
 
+# The type and shape of each field of `Learnt` that is a plain array, by which it is saved and checked. `functions`
+# counts the problem's functions, and `tested` the steps over which the predictor was tested.
+ARRAYS: dict[str, tuple[type, tuple[str | int, ...]]] = {
+    "covariance": (float, ("nx", "tested", "tested")),
+    "noise": (float, ("nx",)),
+    "filter_gain": (float, ("nx",)),
+    "evaluated": (bool, ("functions",)),
+    "rest": (float, ("nu",)),
+    "roughness": (float, (2, "nu")),
+}
+
 
 @dataclass(frozen=True)
 class Learnt:
@@ -33,6 +44,10 @@ class Learnt:
     dt: float
     state_names: list[str]
     input_names: list[str]
+
+    def __post_init__(self) -> None:
+        for name, (kind, _) in ARRAYS.items():  # as a file gives them back: the order in memory affects rounding
+            object.__setattr__(self, name, np.asarray(getattr(self, name), dtype=kind, order="C"))
 
     def steady_input(self, x: Array) -> Array:
         """Return the input under which the plant rests at `x`, as nearly as it can."""

@@ -7,7 +7,6 @@ setpoint they are constant: the steady state. For a moving reference they are sp
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from kb_deepc.arrays import Array
 from kb_deepc.prediction.model import Model
@@ -98,6 +97,17 @@ def _basis(shape: Shape) -> Array:
     time, degree = np.arange(-shape.past, shape.steps + 1.0), min(_DEGREE, shape.steps - 1)
     inner = [knot for knot in _FIRST_KNOT * 2 ** np.arange(6) if 1.3 * knot < shape.steps]
     knots = np.r_[[time[0]] * (degree + 1), inner, [time[-1]] * (degree + 1)]
-    splines = BSpline(knots, np.eye(len(knots) - degree - 1), degree)(time)
+    splines = _splines(knots, degree, time)
     orthogonal = np.linalg.qr(np.column_stack([np.ones(len(time)), splines[:, 1:]]))[0]
     return np.ascontiguousarray(np.column_stack([np.ones(len(time)), orthogonal[:, 1:] * np.sqrt(len(time) / 3)]))
+
+
+def _splines(knots: Array, degree: int, time: Array) -> Array:
+    """Return each B-spline at `time`, by Cox and de Boor's recursion. Importing SciPy's would slow a node's start."""
+    interval = np.minimum(np.searchsorted(knots, time, side="right"), len(knots) - degree - 1) - 1
+    splines = np.eye(len(knots) - 1)[interval]
+    for order in range(1, degree + 1):
+        width = knots[order:] - knots[:-order]
+        rising = (time[:, None] - knots[:-order]) / np.where(width > 0, width, np.inf)
+        splines = (rising * splines)[:, :-1] + ((1 - rising) * splines)[:, 1:]
+    return splines

@@ -1,5 +1,7 @@
 """Recorded episodes of a plant, and their file."""
 
+import hashlib
+import json
 import math
 import os
 import zipfile
@@ -17,7 +19,8 @@ from kb_deepc.files import write_atomically
 FORMAT_VERSION = 1
 MAX_BYTES = 2**31
 _WIDE = 12  # columns: an episode with fewer is never taken to be transposed
-_VERSION_KEY = "kb_deepc_format"
+VERSION_KEY = "kb_deepc_format"
+CONTROLLER_KEY = "kb_deepc_controller"  # a saved controller has this in its place
 
 
 class Dataset:
@@ -83,6 +86,16 @@ class Dataset:
         """All inputs, stacked: (samples, nu)."""
         return np.concatenate([u for _, u in self.episodes])
 
+    @property
+    def fingerprint(self) -> str:
+        """The SHA-256 of the period, the names and the episodes, in hexadecimal. Saving and loading keep it."""
+        head = [self.dt, self.state_names, self.input_names, [len(u) for _, u in self.episodes]]
+        digest = hashlib.sha256(json.dumps(head).encode())
+        for episode in self.episodes:
+            for part in episode:
+                digest.update(np.ascontiguousarray(part, dtype="<f8").data)
+        return digest.hexdigest()
+
     def with_episodes(self, episodes: Iterable[tuple[ArrayLike, ArrayLike]]) -> "Dataset":
         """Return a dataset of other episodes of the same signals."""
         return Dataset(episodes, self.dt, self.state_names, self.input_names)
@@ -130,7 +143,9 @@ class Dataset:
         with np.load(file, allow_pickle=False) as stored:
             if not any(key.startswith("kb_deepc") for key in stored):
                 raise DataError(f"{file} holds plain arrays, and is not a dataset. See: kb-deepc import {file}")
-            version = int(stored[_VERSION_KEY])
+            if CONTROLLER_KEY in stored:
+                raise DataError(f"{file} is a saved controller, not a dataset. Give it as controller.")
+            version = int(stored[VERSION_KEY])
             if version > FORMAT_VERSION:
                 raise DataError(
                     f"{file} has dataset format version {version}, newer than the {FORMAT_VERSION} that this "

@@ -45,29 +45,41 @@ def joint_of(signal: Signal) -> str:
     return key if isinstance(key, str) else ""
 
 
-def following_error(data: Dataset, command: int, state: int) -> float:
-    """Return the RMS distance between an input and a state that settles at that input's value, or else infinity."""
-    pairs = [(x[:, state], u[:, command]) for x, u in data.episodes]
-    distance = np.concatenate([u - x[1:] for x, u in pairs])
-    spread = np.concatenate([u for _, u in pairs]).std()
-    if abs(distance.mean()) >= 2 * spread or abs(_steady_gain(pairs) - 1) > GAIN_ERROR:
-        return np.inf
-    return float(np.sqrt(np.mean(distance**2)))
+def following_errors(data: Dataset) -> Array:
+    """Return the RMS distance (nu, nx) from each input to each state that settles at its value, or else infinity."""
+    x, u = data.states, data.inputs
+    lags = min(LAGS, (max(len(inputs) for _, inputs in data.episodes) + 1) // 2)
+    at_x, at_u = _stretches(data, lags)
+    rows = slice(None, None, 1 + len(at_u) // MOST_ROWS)
+    at_x, at_u = at_x[rows, None] + np.arange(lags + 1), at_u[rows, None] + np.arange(lags)
+    after, errors = x[_stretches(data, 1)[0] + 1], np.full((data.nu, data.nx), np.inf)
+    apart = np.abs(u.mean(axis=0)[:, None] - after.mean(axis=0))
+    for command, state in np.argwhere(apart < 2 * u.std(axis=0)[:, None]):
+        if abs(_steady_gain(x[at_x, state], u[at_u, command]) - 1) <= GAIN_ERROR:
+            errors[command, state] = np.sqrt(np.mean((u[:, command] - after[:, state]) ** 2))
+    return errors
 
 
-def _steady_gain(pairs: list[tuple[Array, Array]]) -> float:
-    lags = min(LAGS, (max(len(u) for _, u in pairs) + 1) // 2)
-    windows = np.lib.stride_tricks.sliding_window_view
-    rows = np.vstack([np.hstack([windows(u, lags), windows(x, lags + 1)]) for x, u in pairs if len(u) >= lags])
-    rows = rows[:: 1 + len(rows) // MOST_ROWS]
+def _stretches(data: Dataset, length: int) -> tuple[Array, Array]:
+    """Return where each stretch of `length` steps within an episode starts, in the stacked states and inputs."""
+    steps = [len(u) for _, u in data.episodes]
+    episode = np.repeat(np.arange(len(steps)), steps)
+    starts = np.flatnonzero(np.arange(len(episode)) + length <= np.cumsum(steps)[episode])
+    return starts + episode[starts], starts
+
+
+def _steady_gain(x: Array, u: Array) -> float:
+    rows, lags = np.hstack([u, x]), u.shape[1]
     rows = rows - rows.mean(axis=0)
     fit = np.linalg.lstsq(rows[:, :-1], rows[:, -1], rcond=1e-8)[0]
     pull = 1 - fit[lags:].sum()
     return float(fit[:lags].sum() / pull) if pull > 0 else np.inf
 
 
-def sag(data: Dataset, command: int, state: int) -> float:
-    """Return the largest lasting distance between a servo's command and its position, as under gravity."""
+def sags(data: Dataset) -> Array:
+    """Return the largest lasting distance (nu, nx) from each input to each state: a servo's sag, as under gravity."""
     length = min(max(len(u) for _, u in data.episodes), max(1, round(SAG_WINDOW / data.dt)))
-    sums = [np.cumsum(np.r_[0, u[:, command] - x[1:, state]]) for x, u in data.episodes if len(u) >= length]
-    return max(float(np.abs(total[length:] - total[:-length]).max()) for total in sums) / length
+    at_x, at_u = _stretches(data, length)
+    x, u = np.cumsum(data.states, axis=0), np.cumsum(np.vstack([np.zeros(data.nu), data.inputs]), axis=0)
+    states, inputs = x[at_x + length] - x[at_x], u[at_u + length] - u[at_u]
+    return np.array([np.abs(command[:, None] - states).max(axis=0) for command in inputs.T]) / length

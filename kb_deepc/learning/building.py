@@ -1,7 +1,5 @@
 """From a dataset to a controller."""
 
-import subprocess
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -10,12 +8,13 @@ from tqdm import tqdm
 
 from kb_deepc.control.carried import Carried
 from kb_deepc.control.controller import Controller
-from kb_deepc.control.loop import perform
+from kb_deepc.control.origin import Origin, step_error
 from kb_deepc.data.dataset import Dataset
+from kb_deepc.data.summary import Summary
 from kb_deepc.errors import DataError, brief
-from kb_deepc.jit import needs_caching
-from kb_deepc.learning.selection import select
+from kb_deepc.learning.selection import Selection, select
 from kb_deepc.settings import Settings
+from kb_deepc.threads import one_thread
 
 _TYPICAL_TICKS = 25
 
@@ -29,8 +28,14 @@ def make_controller(data: Dataset, **settings: object) -> Controller:
         raise DataError(f"data must be a Dataset, not {brief(data)}. Use Dataset([(x, u)], dt) or Dataset.load(path).")
     parsed = Settings.parse(settings)
     with progress("Learning") as tick:
-        chosen = select(data, parsed, tick)
-        return Controller(chosen.learnt, Carried(data, parsed), chosen.settings)
+        return controller_of(data, parsed, select(data, parsed, tick))
+
+
+@one_thread
+def controller_of(data: Dataset, asked: Settings, chosen: Selection) -> Controller:
+    """Return the controller for what was `chosen` from `data` under the settings `asked`."""
+    origin = Origin(asked, Summary.of(data), step_error(data, chosen.learnt, chosen.settings.horizon))
+    return Controller(chosen.learnt, Carried(data, asked), chosen.settings, origin)
 
 
 @contextmanager
@@ -49,11 +54,3 @@ def warm_up() -> None:
     data = Dataset([(np.cumsum(np.r_[0, u]), u)], dt=1.0)
     for method in ("kl-deepc", "kb-chained"):
         make_controller(data, method=method, horizon=2, past=0, lifting=[])
-
-
-def load_solver() -> None:
-    """Load the compiled solver. If it is not cached, a child compiles it, as the compiler keeps its memory."""
-    if needs_caching(perform):
-        command = [sys.executable, "-c", "from kb_deepc.learning.building import warm_up; warm_up()"]
-        subprocess.run(command, capture_output=True, check=False)  # if it fails, this process compiles
-    warm_up()

@@ -70,7 +70,7 @@ def learn_direct(
     hankel = option.regression.hankel
     predictor = DirectPredictor(hankel, option.regression.gains(option.regression.moments(fitted), score.ridge))
     if option.method == "l-mpc":
-        predictor = LinearisedPredictor(hankel, get_plant(settings.plant))
+        predictor = LinearisedPredictor(hankel, predictor.gains, get_plant(settings.plant), data.dt)
     functions = assemble([tree for _, tree in carried])
     evaluated = _unpredictable(predictor, fitted, functions)
     notes += [
@@ -80,7 +80,7 @@ def learn_direct(
     ]
     learnt = dataclasses.replace(summary(predictor, windows, functions, score, notes), evaluated=evaluated)
     if settings.formulation == "paper" and option.method.endswith("deepc"):
-        learnt = dataclasses.replace(learnt, paper=PaperPredictor(hankel, settings.lambda_g, settings.lambda_z))
+        learnt = dataclasses.replace(learnt, paper=PaperPredictor.of(hankel, settings.lambda_g, settings.lambda_z))
     if denoiser:
         learnt = dataclasses.replace(learnt, noise=denoiser.noise, filter_gain=denoiser.gain)
     chosen = {"method": option.method, "lifting": option.lifting, "ridge": score.ridge, "denoise": denoise}

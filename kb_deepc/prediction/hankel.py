@@ -9,13 +9,13 @@ from kb_deepc.arrays import Array
 from kb_deepc.errors import SettingError
 from kb_deepc.prediction.expressions import Tree
 from kb_deepc.prediction.lifting import Lifting
-from kb_deepc.prediction.rollout import Layout
+from kb_deepc.prediction.regressors import Regressors
 from kb_deepc.prediction.windows import Windows
 
 MAX_ROWS = 4000
 
 
-class Hankel:
+class Hankel(Regressors):
     """The Hankel matrices of `windows`, lifted by `terms`.
 
     They are held transposed, with one row for each window, and made a block at a time. A row is
@@ -33,16 +33,22 @@ class Hankel:
         carried: Sequence[tuple[str, Tree]] = (),
     ) -> None:
         data = windows.data
-        self.windows, self.bilinear, self.centered = windows, bilinear, centered
+        self.windows, self.centered = windows, centered
         self.lifting = Lifting(terms, data.state_names, windows.sample(), centered=centered, carried=carried)
         nz, horizon = self.lifting.size, windows.horizon
         center = (windows.rest if windows.planar else windows.inputs.mean(axis=0)) * centered
-        self.layout = Layout(self.lifting.program, center, windows.past, horizon, 1 + nz * bilinear)
-        self.context_size = 1 + nz + windows.past * (nz + data.nu)
-        self.step_size = data.nu * self.layout.factors
-        self.rows = self.context_size + horizon * self.step_size
-        self.predicted = nz if bilinear else int(np.flatnonzero(self.lifting.readout.any(axis=0))[-1])
-        self.readout = np.ascontiguousarray(self.lifting.readout[:, : 1 + self.predicted])
+        predicted = nz if bilinear else int(np.flatnonzero(self.lifting.readout.any(axis=0))[-1])
+        super().__init__(
+            trees=self.lifting.trees,
+            readout=np.ascontiguousarray(self.lifting.readout[:, : 1 + predicted]),
+            input_center=center,
+            nx=data.nx,
+            past=windows.past,
+            horizon=horizon,
+            bilinear=bilinear,
+            planar=windows.planar,
+            angles=windows.angles,
+        )
         if (size := self.rows + horizon * self.predicted) > MAX_ROWS:
             raise SettingError(
                 f"With {nz} lifted coordinates, horizon {horizon} and past {windows.past}, the Hankel matrices have "

@@ -48,9 +48,8 @@ class Lifting:
                 values = np.column_stack([values, column])
         self.size = len(labelled)
         self.shift = values.mean(axis=0) if centered else np.zeros(self.size)
-        self.program = assemble(
-            [("-", t, number(s)) if s else t for (_, t), s in zip(labelled, self.shift, strict=True)]
-        )
+        self.trees = [("-", t, number(s)) if s else t for (_, t), s in zip(labelled, self.shift, strict=True)]
+        self.program = assemble(self.trees)
         self.readout = np.zeros((nx + len(carried), 1 + self.size))
         self.readout[:nx, 0], self.readout[:nx, 1 : 1 + nx] = self.shift[:nx], np.eye(nx)
         for row, column in zip(self.readout[nx:], carried_values.T, strict=True):

@@ -4,29 +4,29 @@ import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.plants import Plant
-from kb_deepc.prediction.hankel import Hankel
 from kb_deepc.prediction.predictor import DirectPredictor
 from kb_deepc.prediction.regression import iterate
+from kb_deepc.prediction.regressors import Regressors
 
 
 class LinearisedPredictor(DirectPredictor):
-    """Takes only sizes and the period from `hankel`, which must be linear and not centred."""
+    """`regressors` must be linear and not centred. `gains` only stand in until those of a point replace them."""
 
-    def __init__(self, hankel: Hankel, plant: Plant) -> None:
-        self.hankel, self.plant = hankel, plant
-        super().__init__(hankel, self.gains_near(hankel.windows.states[0], hankel.windows.inputs[0]))
+    def __init__(self, regressors: Regressors, gains: Array, plant: Plant, dt: float) -> None:
+        super().__init__(regressors, gains)
+        self.plant, self.dt = plant, dt
 
     def gains_near(self, x: Array, u: Array) -> Array:
         """Return the gains of the first-order expansion about the state `x` and input `u`."""
-        point, nx, nz = np.concatenate([x, u]), len(x), self.hankel.lifting.size
+        point, nx, nz = np.concatenate([x, u]), len(x), len(self.regressors.trees)
         nudge = np.diag(1e-5 * (1 + np.abs(point)))
         points = np.vstack([point, point + nudge, point - nudge])
         with np.errstate(all="ignore"):
-            after = self.plant.integrate(points[:, :nx].T, points[:, nx:].T, self.hankel.windows.data.dt).T
-            moves = self.hankel.lifting(after) - self.hankel.lifting(points[:, :nx])
+            after = self.plant.integrate(points[:, :nx].T, points[:, nx:].T, self.dt).T
+            moves = self.layout.program(after) - self.layout.program(points[:, :nx])
             slope = (moves[1 : 1 + len(point)] - moves[1 + len(point) :]) / (2 * np.diag(nudge))[:, None]
             change = np.vstack([moves[0] - point @ slope, slope[:nx], np.zeros((nz - nx, nz)), slope[nx:]])
-            return iterate(self.hankel, change)
+            return iterate(self.regressors, change)
 
     def _roll(self, histories: Array, u: Array, gains: Array) -> Array:
         rolled = []

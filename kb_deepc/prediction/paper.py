@@ -6,6 +6,7 @@ from scipy.linalg import solve_triangular
 from kb_deepc.arrays import Array
 from kb_deepc.prediction.hankel import Hankel, triangle
 from kb_deepc.prediction.predictor import DirectPredictor
+from kb_deepc.prediction.regressors import Regressors
 
 _RANK_TOLERANCE = 1e-10
 _OUT_OF_RANGE = 1e4
@@ -23,7 +24,14 @@ class PaperPredictor(DirectPredictor):
     that nothing depends on are left out, which minimises over them exactly.
     """
 
-    def __init__(self, hankel: Hankel, lambda_g: float, lambda_z: float) -> None:
+    def __init__(self, regressors: Regressors, gains: Array, penalty: Array) -> None:
+        super().__init__(regressors, gains)
+        self.penalty = np.ascontiguousarray(penalty)
+        self.curvature = 2 * self.penalty.T @ self.penalty
+
+    @classmethod
+    def of(cls, hankel: Hankel, lambda_g: float, lambda_z: float) -> "PaperPredictor":
+        """Return the one for these Hankel matrices and weights."""
         rows, future = hankel.rows - 1, hankel.layout.horizon * hankel.predicted
         factor = triangle((np.hstack([w[:, 1:], z]) for w, z in hankel.blocks()), rows + future)
         length = np.linalg.norm(factor[:, :rows], axis=0)
@@ -40,9 +48,7 @@ class PaperPredictor(DirectPredictor):
         stiffness = _OUT_OF_RANGE * np.sqrt(max(lambda_g, lambda_z) * len(hankel.windows))
         on_w = np.vstack([np.sqrt(lambda_g) * inverse, stiffness * right[rank:], -whiten @ gains.T])
         on_z = np.vstack([np.zeros((rows, future)), whiten])
-        self.penalty = np.hstack([np.zeros((len(on_w), 1)), on_w, on_z])
-        self.curvature = 2 * self.penalty.T @ self.penalty
-        super().__init__(hankel, np.vstack([np.zeros(future), gains]))
+        return cls(hankel, np.vstack([np.zeros(future), gains]), np.hstack([np.zeros((len(on_w), 1)), on_w, on_z]))
 
     def context(self, history: Array) -> Array:
         """Return c for the past+1 rows of `history`. Each starts with a state and ends with the input before it."""

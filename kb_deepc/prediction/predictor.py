@@ -10,11 +10,11 @@ from kb_deepc.arrays import Array
 from kb_deepc.prediction import frame
 from kb_deepc.prediction.algebra import ZERO, add, substitute, subtract, variable
 from kb_deepc.prediction.expressions import Tree, number
-from kb_deepc.prediction.hankel import Hankel
 from kb_deepc.prediction.limits import Limits
 from kb_deepc.prediction.model import Model, variable_places
 from kb_deepc.prediction.program import assemble
-from kb_deepc.prediction.rollout import Layout, Rollout, roll_all
+from kb_deepc.prediction.regressors import Regressors
+from kb_deepc.prediction.rollout import Rollout, roll_all
 from kb_deepc.prediction.table import Shape
 
 _NUDGE = 1e-3  # of an input's spread
@@ -59,14 +59,13 @@ class Predictor(ABC):
 
 
 class DirectPredictor(Predictor):
-    """Causal `gains` on the regressors of `hankel`. It keeps no reference to the data."""
+    """Causal `gains` on `regressors`. It keeps no reference to the data."""
 
-    def __init__(self, hankel: Hankel, gains: Array) -> None:
-        self.layout: Layout = hankel.layout
-        self.gains = np.ascontiguousarray(gains)
-        self.readout = hankel.readout
-        self.past, self.planar, self.angles = hankel.windows.past, hankel.windows.planar, hankel.windows.angles
-        self.nx, self.limits = hankel.windows.data.nx, Limits.none(hankel.windows.data.nu)
+    def __init__(self, regressors: Regressors, gains: Array) -> None:
+        self.regressors, self.gains = regressors.alone(), np.ascontiguousarray(gains)
+        self.layout, self.readout = regressors.layout, regressors.readout
+        self.past, self.planar, self.angles = regressors.past, regressors.planar, regressors.angles
+        self.nx, self.limits = regressors.nx, Limits.none(len(regressors.input_center))
 
     def gains_near(self, x: Array, u: Array) -> Array:
         """Return the gains to plan with at the state `x` and input `u`. Data gives the same ones everywhere."""

@@ -11,7 +11,7 @@ from kb_deepc.prediction.algebra import ONE, ZERO, Gradients
 from kb_deepc.prediction.expressions import FUNCTIONS, Tree, number
 
 INDEX = np.uint32  # compiled code does not test an unsigned index for counting from the end
-_OPERATIONS = ("a*b+c", "/", "^", "atan2", "wrap", *FUNCTIONS)
+OPERATIONS = ("a*b+c", "/", "^", "atan2", "wrap", *FUNCTIONS)
 _FUSED, _DIV, _POW, _ATAN2, _WRAP, _SIN, _COS, _TAN, _TANH, _ATAN, _EXP, _LOG, _SQRT, _ABS = range(14)
 _MINUS_ONE, _TWO = number(-1), number(2)
 
@@ -117,7 +117,7 @@ def _as_line(tree: Tree) -> tuple[int, tuple[Tree, Tree, Tree]]:
         return _FUSED, (b, _MINUS_ONE, a)
     if kind == "*" or (kind == "^" and b in (ONE, _TWO)):
         return _FUSED, (a, a if kind == "^" and b == _TWO else b, ZERO)
-    return _OPERATIONS.index(kind), (a, b, ZERO)
+    return OPERATIONS.index(kind), (a, b, ZERO)
 
 
 @kernel

@@ -9,6 +9,7 @@ from scipy.linalg import LinAlgError, cholesky, solve_triangular
 
 from kb_deepc.arrays import Array
 from kb_deepc.prediction.hankel import Hankel
+from kb_deepc.prediction.regressors import Regressors
 from kb_deepc.prediction.windows import Windows
 
 
@@ -113,17 +114,17 @@ class EdmdRegression(CausalRegression):
         return iterate(self.hankel, moments.solve(self._penalty(ridge, 1)))
 
 
-def iterate(hankel: Hankel, change: Array) -> Array:
+def iterate(regressors: Regressors, change: Array) -> Array:
     """Return the N-step gains of the one-step model z_1 = z_0 + (c, s_0) @ change."""
-    nz, past = hankel.lifting.size, hankel.layout.past
-    size, step_size = hankel.context_size, hankel.step_size
-    identity = np.eye(hankel.rows)
+    nz, past = len(regressors.trees), regressors.layout.past
+    size, step_size = regressors.context_size, regressors.step_size
+    identity = np.eye(regressors.rows)
     one, z, moves, inputs = np.split(identity[:, :size], np.cumsum([1, nz, past * nz]), axis=1)  # each as a map of w
     future = []
-    for i in range(hankel.layout.horizon):
+    for i in range(regressors.layout.horizon):
         s = identity[:, size + i * step_size : size + (i + 1) * step_size]
         move = np.hstack([one, z, moves, inputs, s]) @ change
-        u = s[:, :: hankel.layout.factors]
+        u = s[:, :: regressors.layout.factors]
         z, moves, inputs = z + move, np.hstack([moves, move])[:, nz:], np.hstack([inputs, u])[:, u.shape[1] :]
-        future.append(z[:, : hankel.predicted])
+        future.append(z[:, : regressors.predicted])
     return np.hstack(future)

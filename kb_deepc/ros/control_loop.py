@@ -8,7 +8,6 @@ import numpy as np
 
 from kb_deepc.config.nodes import ControllerConfig
 from kb_deepc.control.controller import Controller
-from kb_deepc.data.dataset import Dataset
 from kb_deepc.references.goal import Ending
 from kb_deepc.ros.diagnostics import Diagnostics
 from kb_deepc.ros.frames import Frames
@@ -30,7 +29,6 @@ class ControlLoop:
     def __init__(
         self,
         node: BaseNode,
-        data: Dataset,
         controller: Controller,
         config: ControllerConfig,
         diagnostics: Diagnostics,
@@ -38,9 +36,10 @@ class ControlLoop:
         frames: Frames | None,
     ) -> None:
         self._node, self._diagnostics, faults = node, diagnostics, diagnostics.faults
-        self._dt, self._frame, self._safety, self._frames = data.dt, controller.settings.frame, config.safety, frames
-        self._names = data.state_names, data.input_names
-        self.supervisor = Supervisor(data, controller, config, node.simulated, faults, workers[0])
+        self._dt, self._frame = controller.dt, controller.settings.frame
+        self._safety, self._frames = config.safety, frames
+        self._names = controller.state_names, controller.input_names
+        self.supervisor = Supervisor(controller, config, node.simulated, faults, workers[0])
         self._references = self.supervisor.references
         self._log = RunLogWriter(config.own.run_log, controller) if config.own.run_log else None
         self._link = link = Link(node, config.topics, self._names, self.supervisor.servos, faults, self._on_sample)
@@ -48,7 +47,7 @@ class ControlLoop:
         self.reader = GoalReader(self._references, frames, lambda: link.inlet.frame, faults, workers[1])
         self._goal_topics = GoalTopics(node, self.reader, self._frame == "planar", faults)
         self._predictions = PredictionTopics(node, controller)
-        self._timer = node.every(min(max(data.dt, 0.005), 0.05), self._watch)
+        self._timer = node.every(min(max(self._dt, 0.005), 0.05), self._watch)
         self._active = False
         self._last: Command | None = None
         self._state_time, self._longest_solve = math.nan, 0.0

@@ -9,16 +9,14 @@ import traceback
 import numpy as np
 from rclpy.lifecycle import LifecycleNodeMixin, LifecycleState, TransitionCallbackReturn
 
-from kb_deepc.config.dataset_source import load_dataset
 from kb_deepc.config.nodes import (
     ControllerConfig,
     Values,
 )
-from kb_deepc.config.servo_data import settings_for
-from kb_deepc.control.controller import TUNABLE
-from kb_deepc.data.dataset import Dataset
+from kb_deepc.config.saved_controller import load_controller, with_saved
+from kb_deepc.control.controller import TUNABLE, Controller
 from kb_deepc.errors import KbDeepcError, SettingError
-from kb_deepc.learning.building import load_solver, make_controller
+from kb_deepc.learning.compiling import cache_solver
 from kb_deepc.ros.actions import Action, PathAction, TrajectoryAction
 from kb_deepc.ros.control_loop import ControlLoop
 from kb_deepc.ros.diagnostics import Diagnostics
@@ -36,7 +34,7 @@ _SUCCESS = TransitionCallbackReturn.SUCCESS
 
 
 class DeepcController(LifecycleNodeMixin, BaseNode):
-    """`configure` learns the controller from the data, and `activate` lets it command the plant."""
+    """`configure` loads the controller or learns it from the data, and `activate` lets it command the plant."""
 
     def __init__(self, options: Options, stop: Stop) -> None:
         BaseNode.__init__(self, "deepc_controller", stop)
@@ -44,6 +42,8 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
         own = self.take_parameters(options, ControllerConfig).own
         self._diagnostics = Diagnostics(self)
         self._loop: ControlLoop | None = None
+        self._saved: Controller | None = None  # as its file has it, while that is loaded
+        self._show_settings()
         self._frames: Frames | None = None
         self._actions: dict[str, Action] = {}
         self._workers = Worker(), Worker()  # one for solves, one for references and new parameters
@@ -64,18 +64,24 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
             self._loop.look_around()
             self._loop.report()
         if self._loop is None:
+            if self._shown_for != self.values.get("controller"):
+                self._show_settings()
             self._diagnostics.publish({"status": "unconfigured"})
         for action in self._actions.values():
             action.update()
 
     def _start(self) -> None:
         own = ControllerConfig.parse(self.values).own
-        if own.wait_for_dataset and own.dataset and not os.path.exists(os.path.expanduser(own.dataset)):
+        dataset = "" if own.controller else own.dataset
+        if own.wait_for_dataset and dataset and not os.path.exists(os.path.expanduser(dataset)):
             if not self._waited:
                 self._waited = True
-                self.get_logger().info(f"Waiting for the dataset {own.dataset}.")
+                self.get_logger().info(f"Waiting for the dataset {dataset}.")
                 with self.stop.at_once():
-                    load_solver()
+                    from kb_deepc.learning.building import warm_up
+
+                    cache_solver()
+                    warm_up()
             return
         self._fatal = True
         if self.trigger_configure() != _SUCCESS:
@@ -84,34 +90,66 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
         self.trigger_activate()
 
     def on_configure(self, state: LifecycleState) -> TransitionCallbackReturn:
-        """Load the data, learn the controller and log its settings."""
+        """Load the controller or learn it, and log its settings."""
         config = ControllerConfig.parse(self.values)
         self._starting = False
-        log = self.get_logger()
+        log, saved = self.get_logger(), None
         try:
             with self.stop.at_once():
-                data = load_dataset(config, self.say)
-                log.info(f"Learning from {data}. The first time on a machine, this also compiles the solver.")
-                settings, note = settings_for(config, data)
-                if note:
+                if config.own.controller:
+                    cache_solver()
+                    saved, controller, note, warnings = load_controller(self.values)
                     log.info(note)
-                load_solver()
-                controller = make_controller(data, **settings.plain())
+                    for warning in warnings:
+                        log.warning(warning)
+                else:
+                    controller = self._learn(config)
             if controller.settings.frame == "planar":
                 self._frames = self._frames or Frames(self)
-            self._loop = ControlLoop(self, data, controller, config, self._diagnostics, self._workers, self._frames)
+            self._loop = ControlLoop(self, controller, config, self._diagnostics, self._workers, self._frames)
         except Exception as error:  # rclpy would swallow it
             self._failure = error
             if not self._fatal:
                 log.error(str(error) if isinstance(error, KbDeepcError) else traceback.format_exc())
             return TransitionCallbackReturn.FAILURE
-        self._describe(self._loop, data)
+        self._saved = saved
+        self._show_settings()
+        self._describe(self._loop)
         self._serve_actions(self._loop)
         gc.collect()
         gc.freeze()
         return _SUCCESS
 
-    def _describe(self, loop: ControlLoop, data: Dataset) -> None:
+    def _learn(self, config: ControllerConfig) -> Controller:
+        # Imported here, so that a saved controller starts without the readers of recordings and the learning.
+        from kb_deepc.config.dataset_source import load_dataset
+        from kb_deepc.config.servo_data import settings_for
+        from kb_deepc.learning.building import make_controller
+
+        data = load_dataset(config, self.say)
+        self.say(f"Learning from {data}. The first time on a machine, this also compiles the solver.")
+        settings, note = settings_for(config, data)
+        if note:
+            self.say(note)
+        cache_solver()
+        return make_controller(data, **settings.plain())
+
+    def in_force(self, values: Values) -> Values:
+        """A loaded controller brings its own settings."""
+        return with_saved(values, self._saved) if self._saved else values
+
+    def _show_settings(self) -> None:
+        """Until a saved controller is loaded, its settings are not set: a dump must not put defaults in their place."""
+        values, self._shown_for = self.in_force(self.values), self.values.get("controller")
+        settings, unknown = ControllerConfig.parse(values).settings, self._shown_for and not self._saved
+        self.show(
+            {
+                name: None if unknown and values.get(name) is None else getattr(settings, name)
+                for name in settings.names()
+            }
+        )
+
+    def _describe(self, loop: ControlLoop) -> None:
         tuning = loop.supervisor.tuning
         controller, chosen = tuning.controller, tuning.controller.settings
         for line in controller.describe():
@@ -123,7 +161,7 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
             self.say(note)
         if not np.isfinite(controller.u_max - controller.u_min).all():
             self.get_logger().warning("An input is unbounded. On hardware, set u_min and u_max.")
-        if sentence := safe_input_warning(data, tuning.safe):
+        if sentence := safe_input_warning(controller.origin.recording, tuning.safe):
             self.get_logger().warning(sentence)
 
     def _serve_actions(self, loop: ControlLoop) -> None:
@@ -158,9 +196,10 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
 
     def on_cleanup(self, state: LifecycleState) -> TransitionCallbackReturn:
         """Drop the controller. Every parameter can be changed now."""
-        loop, self._loop = self._loop, None
+        loop, self._loop, self._saved = self._loop, None, None
         if loop:
             loop.close()
+        self._show_settings()
         gc.unfreeze()
         return _SUCCESS
 
@@ -182,10 +221,12 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
                     f"{name} cannot change while the controller is configured. Deactivate and clean up first. "
                     f"These can: {', '.join(LIVE)}."
                 )
-        controller = self._loop.supervisor.tuning.controller
+        controller = before = self._loop.supervisor.tuning.controller
         if tuned := {name: value for name, value in changes.items() if name in TUNABLE}:
             controller = controller.retuned(**tuned)
         self._loop.retune(controller, config, new_setpoint=any(name in SETPOINT for name in changes))
+        if before.verdict and not controller.verdict:
+            self.get_logger().warning(f"Retuned {', '.join(tuned)}: the saved controller's verdict no longer applies.")
 
     def finish(self, error: Exception | None) -> None:
         """Make the safe input the last thing sent, and say why."""

@@ -3,6 +3,8 @@
 import gc
 import json
 import sys
+import threading
+import time
 import traceback
 from array import array
 from collections.abc import Callable, Sequence
@@ -27,6 +29,7 @@ from kb_deepc.config.nodes import (
     Config,
     NodeConfig,
     Values,
+    with_unset,
 )
 from kb_deepc.config.parameter_files import option_values, split_arguments
 from kb_deepc.errors import KbDeepcError, SettingError, brief
@@ -48,7 +51,9 @@ class BaseNode(Node):
         self.group = MutuallyExclusiveCallbackGroup()
         self.exit_code: int | None = None
         self.simulated = False
-        self.values: Values = {}
+        self.born = time.monotonic()  # since when it has been discovering other nodes
+        self.values: Values = {}  # the parameters that were given
+        self._showing: int | None = None  # the thread that is in `show`
         self._config_class: type[NodeConfig] = NodeConfig
 
     def take_parameters(self, options: Options, kind: type[Config]) -> Config:
@@ -58,24 +63,42 @@ class BaseNode(Node):
         self._config_class = kind
         config = kind.parse(self.values)
         self.set_parameters([Parameter("use_sim_time", value=self.simulated)])
-        values = config.values()
-        for name, field in kind.declared().items():
-            descriptor = ParameterDescriptor(description=field.metadata["description"], dynamic_typing=True)
-            self.declare_parameter(name, _as_parameter(values[name]), descriptor)
+        self.show(config.values())
         self.add_on_set_parameters_callback(self._on_set_parameters)
         return config
 
+    def show(self, values: Values) -> None:
+        """Make `values` what `ros2 param get` and `dump` give. Nothing else changes."""
+        declared, self._showing = self._config_class.declared(), threading.get_ident()
+        for name, value in values.items():
+            if self.has_parameter(name):
+                if self.get_parameter(name).value == _as_parameter(value):
+                    continue
+                self.undeclare_parameter(name)  # setting it to None would remove it for good
+            descriptor = ParameterDescriptor(description=declared[name].metadata["description"], dynamic_typing=True)
+            self.declare_parameter(name, _as_parameter(value), descriptor)
+        self._showing = None
+
+    def in_force(self, values: Values) -> Values:
+        """Return the parameters that hold if `values` are the given ones."""
+        return values
+
     def _on_set_parameters(self, parameters: list[Parameter]) -> SetParametersResult:
-        changes = {new.name: list(new.value) if isinstance(new.value, array) else new.value for new in parameters}
+        if self._showing == threading.get_ident():
+            return SetParametersResult(successful=True)
+        given = with_unset(
+            {new.name: list(new.value) if isinstance(new.value, array) else new.value for new in parameters}
+        )
         try:
-            if changes.pop("use_sim_time", self.simulated) != self.simulated:
+            if given.pop("use_sim_time", self.simulated) != self.simulated:
                 raise SettingError("use_sim_time cannot change while running. Restart with it.")
-            changes = self._config_class.changes(self.values, changes)
+            after = self.in_force(self.values | given)
+            changes = self._config_class.changes(self.in_force(self.values), {name: after.get(name) for name in given})
             self.change(changes)
         except Exception as error:  # whatever went wrong, the parameters in force are still good
             self.get_logger().warning(f"Refused a change of parameters: {error}")
             return SetParametersResult(successful=False, reason=str(error))
-        self.values |= changes
+        self.values = self.values | given
         if changes:
             self.say(f"Changed {', '.join(f'{name} to {brief(value)}' for name, value in changes.items())}.")
         return SetParametersResult(successful=True)

@@ -58,10 +58,13 @@ class Scenario:
     def simulated(
         cls, config: Path, folder: Path, overrides: Mapping[str, object], dataset: str = "", namespace: str = ""
     ) -> "Scenario":
-        """Simulate, collect unless there is a `dataset`, and control. Results go to `folder`."""
-        nodes = (SIMULATOR, CONTROLLER) if dataset else (SIMULATOR, COLLECTOR, CONTROLLER)
-        overrides = {**overrides, "dataset": dataset or str(folder / "dataset.npz")}
-        controller = {"wait_for_dataset": not dataset, "run_log": str(folder / "run.jsonl")}
+        """Simulate, collect unless there is a `dataset` or a saved controller, and control. Results go to `folder`."""
+        given = cls(config, (CONTROLLER,), overrides, namespace=namespace).values(CONTROLLER)
+        collects = not dataset and not given.get("controller")
+        nodes = (SIMULATOR, COLLECTOR, CONTROLLER) if collects else (SIMULATOR, CONTROLLER)
+        if collects or dataset:
+            overrides = {**overrides, "dataset": dataset or str(folder / "dataset.npz")}
+        controller = {"wait_for_dataset": collects, "run_log": str(folder / "run.jsonl")}
         return cls(config, nodes, overrides, {CONTROLLER: controller}, namespace)
 
     def with_overrides(self, **more: object) -> "Scenario":
@@ -87,10 +90,14 @@ class Scenario:
             options += ["-p", f"{name}:={value}"]
         return options
 
+    def values(self, node: str) -> Values:
+        """Return the parameters that `node` is given, unchecked. Raises SettingError for a bad file."""
+        values = file_values(self.config, node, self.absolute(node)) | self.extras(node)
+        return {name: value for name, value in values.items() if name != "use_sim_time"}
+
     def parameters(self, kind: type[Config]) -> Config:
         """Return what the node of that `kind` will run with. Raises SettingError as it would."""
-        values = file_values(self.config, kind.node, self.absolute(kind.node)) | self.extras(kind.node)
-        return kind.parse({name: value for name, value in values.items() if name != "use_sim_time"})
+        return kind.parse(self.values(kind.node))
 
     def prepare(self) -> None:
         """Raise SettingError if a node would refuse its parameters, and move away a dataset that is not this run's."""

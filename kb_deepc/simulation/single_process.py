@@ -55,20 +55,22 @@ def collect(scenario: Scenario) -> Dataset:
     return data
 
 
-def control(
-    scenario: Scenario, data: Dataset, controller: Controller, steps: int, log: Path, on_step: Callable[[], object]
-) -> RunLog:
+def control(scenario: Scenario, controller: Controller, steps: int, log: Path, on_step: Callable[[], object]) -> RunLog:
     """Run `steps` periods, or until the plant diverges or control falls silent. Writes `log`, and adds the truth."""
     simulation = Simulation(scenario.parameters(SimulatorConfig).own)
     config = scenario.parameters(ControllerConfig)
     plant, now = simulation.plant, 0.0
-    if (data.nx, data.nu, round(data.dt, 6)) != (len(plant.state_names), len(plant.input_names), simulation.dt):
-        raise DataError(f"{data} is not from the plant {plant.name}. Leave out the dataset to collect one.")
+    states, inputs, dt = controller.state_names, controller.input_names, controller.dt
+    if (len(states), len(inputs), round(dt, 6)) != (len(plant.state_names), len(plant.input_names), simulation.dt):
+        raise DataError(
+            f"The data, with the states {states} and the inputs {inputs} every {dt:g} s, is not from the plant "
+            f"{plant.name}. Leave out the dataset or the controller, to collect anew."
+        )
     faults = Faults(lambda: now)
-    supervisor = Supervisor(data, controller, config, True, faults, Worker())
+    supervisor = Supervisor(controller, config, True, faults, Worker())
     writer, truth = RunLogWriter(log, controller), list[Array]()
     for step in range(steps):
-        now, state = step * data.dt, simulation.simulator.measure()
+        now, state = step * controller.dt, simulation.simulator.measure()
         if not np.isfinite(state).all():
             break
         command = supervisor.answer(Sample(state, now, now))

@@ -29,6 +29,8 @@ CODES = {
     "softened": (False, "The state constraints cannot be met"),
     "outside_data": (False, "A state lies outside the data's range by over a tenth of that range"),
     "prediction_error": (False, "The one-step prediction error has grown well past its size on the data"),
+    "tracking_error": (False, "A weighted state stays off its reference, or drifts away from it"),
+    "oscillation": (False, "A state or an input keeps swinging while the reference rests"),
     "bad_reference": (False, "A reference was refused, and the one before it holds"),
     "no_base_command": (False, "The commands that the collector adds to or listens to are missing"),
     "log_failed": (False, "The run log cannot be written. Control goes on"),

@@ -6,11 +6,10 @@ import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.control.controller import Controller
-from kb_deepc.data.dataset import Dataset
+from kb_deepc.data.summary import Summary
 from kb_deepc.supervision.faults import Faults
 
 MARGIN = 0.1  # of the data's range
-WINDOWS = 100
 SMOOTHING = 0.1
 
 
@@ -21,17 +20,16 @@ class Monitor:
     state's usual change in one period, whichever is more.
     """
 
-    def __init__(self, data: Dataset, controller: Controller, faults: Faults) -> None:
-        self._names, self._faults = data.state_names, faults
-        states = data.states
-        self._low, self._high = states.min(axis=0), states.max(axis=0)
+    def __init__(self, controller: Controller, faults: Faults) -> None:
+        recording = controller.origin.recording
+        self._names, self._faults = recording.state_names, faults
+        self._low, self._high = recording.state_range
         self._margin = MARGIN * (self._high - self._low)
-        change = np.sqrt(sum((np.diff(x, axis=0) ** 2).sum(axis=0) for x, _ in data.episodes) / data.samples)
-        self._allowed = np.maximum(np.maximum(4 * _error_on_data(data, controller), 0.1 * change), 1e-12)
+        self._allowed = np.maximum(np.maximum(4 * controller.origin.step_error, 0.1 * recording.change), 1e-12)
         if controller.settings.frame == "planar":  # a pose has no range, and x and y mean the same
             self._margin[:3] = math.inf
             self._allowed[:2] = self._allowed[:2].max()
-        self._mean = np.zeros(data.nx)
+        self._mean = np.zeros(len(self._names))
         self.error = math.nan  # the largest component of the last one-step error
 
     def check(self, state: Array, predicted: Array | None) -> None:
@@ -59,26 +57,13 @@ class Monitor:
             )
 
 
-def safe_input_warning(data: Dataset, safe: Array) -> str:
+def safe_input_warning(recording: Summary, safe: Array) -> str:
     """Return a sentence if the safe input, where it is not NaN, lies outside the recorded inputs."""
-    low, high = data.inputs.min(axis=0), data.inputs.max(axis=0)
+    low, high = recording.input_range
     margin = MARGIN * (high - low)
     outside = [
-        f"{safe[index]:g} for {data.input_names[index]}, whose data runs from {low[index]:.3g} to {high[index]:.3g}"
+        f"{safe[index]:g} for {recording.input_names[index]}, "
+        f"whose data runs from {low[index]:.3g} to {high[index]:.3g}"
         for index in np.flatnonzero((safe < low - margin) | (safe > high + margin))
     ]
     return f"safe_input is {'; '.join(outside)}. Check that it is safe, or set another." if outside else ""
-
-
-def _error_on_data(data: Dataset, controller: Controller) -> Array:
-    """The RMS one-step prediction error of each state, over windows spread through the data."""
-    past, horizon = controller.settings.lags, controller.settings.horizon
-    counts = np.array([max(0, len(u) - past - horizon + 1) for _, u in data.episodes])
-    ends = np.cumsum(counts)
-    errors = []
-    for window in np.unique(np.linspace(0, ends[-1] - 1, WINDOWS).astype(int)) if ends[-1] else ():
-        episode = int(np.searchsorted(ends, window, side="right"))
-        (x, u), start = data.episodes[episode], window - ends[episode] + counts[episode]
-        predicted = controller.predict(x[start : start + past + 1], u[start : start + past + horizon])
-        errors.append(predicted[0] - x[start + past + 1])
-    return np.sqrt(np.mean(np.square(errors), axis=0)) if errors else np.zeros(data.nx)

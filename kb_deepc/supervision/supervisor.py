@@ -3,7 +3,7 @@
 import math
 import time
 from concurrent.futures import Future, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -15,13 +15,13 @@ from kb_deepc.config.nodes import (
     ControllerConfig,
 )
 from kb_deepc.control.controller import TUNABLE, Controller, Plan
-from kb_deepc.data.dataset import Dataset
 from kb_deepc.references.layout import Layout
 from kb_deepc.references.references import References
 from kb_deepc.supervision.faults import Faults
 from kb_deepc.supervision.holding import Hold, Leash
 from kb_deepc.supervision.monitor import Monitor
 from kb_deepc.supervision.sampling import Sample
+from kb_deepc.supervision.tracking import TrackingMonitor
 from kb_deepc.supervision.worker import Worker
 
 MOST_BRIDGED = 4  # periods: after a longer gap the controller starts afresh
@@ -56,6 +56,7 @@ class Tuning(NamedTuple):
     controller: Controller
     safe: Array  # NaN where a joint is held
     leash: Leash
+    tracking: TrackingMonitor
     state_timeout: float
     solve_timeout: float
     fallback_time: float
@@ -65,21 +66,16 @@ class Supervisor:
     """Answers each sample in time, whatever the controller does. Solves run on `worker`. Raises SettingError."""
 
     def __init__(
-        self,
-        data: Dataset,
-        controller: Controller,
-        config: ControllerConfig,
-        simulated: bool,
-        faults: Faults,
-        worker: Worker,
+        self, controller: Controller, config: ControllerConfig, simulated: bool, faults: Faults, worker: Worker
     ) -> None:
         self._faults, self._worker, self._simulated = faults, worker, simulated
-        self.servos = find_servos(config, (data.state_names, data.input_names), data)
-        signals = config.topics.state_signals(data.state_names)
-        layout = Layout(data, signals, controller.settings.frame, self.servos)
+        recording = controller.origin.recording
+        names = recording.state_names, recording.input_names
+        self.servos = find_servos(replace(config, settings=controller.settings), names, recording)
+        layout = Layout(recording, config.topics.state_signals(names[0]), controller.settings.frame, self.servos)
         self.references = References(layout, layout.aims(config.own, controller.weighted_states))
-        self.monitor, self._hold = Monitor(data, controller, faults), Hold(self.servos)
-        self._slack = SAGS * self.servos.sag + SLACK * np.ptp(data.inputs, axis=0)[self.servos.inputs]
+        self.monitor, self._hold = Monitor(controller, faults), Hold(self.servos)
+        self._slack = SAGS * self.servos.sag + SLACK * np.ptp(recording.input_range, axis=0)[self.servos.inputs]
         self._controller = controller  # the one that holds the history
         self._solving: Future[Plan] | None = None
         self._solve_time = 0.0
@@ -98,7 +94,8 @@ class Supervisor:
         slack = self._slack * (LOAD_SLACK if controller.settings.offset_free else 1)
         leash = Leash(controller, self.servos, slack, layout.rates)
         aims = layout.aims(own, controller.weighted_states)
-        self.tuning, self.references.aims = Tuning(controller, safe, leash, timeout, solve, fallback), aims
+        tracking = TrackingMonitor(controller, layout.angles, self._faults)
+        self.tuning, self.references.aims = Tuning(controller, safe, leash, tracking, timeout, solve, fallback), aims
 
     def restart(self) -> None:
         """Take charge anew: the plant may be anywhere, and has had no command from here."""
@@ -113,6 +110,7 @@ class Supervisor:
         self._forget_plan()
 
     def _forget_plan(self) -> None:
+        self.tuning.tracking.restart()
         self._plan: Plan | None = None
         self._plan_age = 0  # periods
         self._solved: Array | None = None  # the last state that the controller saw, unless it must start afresh
@@ -163,6 +161,8 @@ class Supervisor:
         self._held = np.clip(tuning.leash.admit(u, before, sample.state, preview), controller.u_min, controller.u_max)
         self._followed = plan is not None and bool((self._held == u).all())
         self._hold.note(self._held)
+        if plan is not None:
+            tuning.tracking.check(sample.state, preview[0], self._held, plan, self.references.aims.watched)
         return Command(self._held, status, sample.state, preview[0], plan, spent)
 
     def _admit(self, sample: Sample, controller: Controller) -> bool:

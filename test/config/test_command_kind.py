@@ -8,7 +8,7 @@ from kb_deepc import Dataset, SettingError
 from kb_deepc.config.command_kind import find_servos
 from kb_deepc.config.nodes import CollectorConfig, ControllerConfig
 from kb_deepc.config.servo_data import settings_for
-from kb_deepc.data.quantities import following_error
+from kb_deepc.data.summary import Summary
 
 BARE = ["arm/commands:data[0]", "arm/commands:data[1]"]
 IN_ORDER, CROSSED, NONE = {0: 0, 1: 1}, {0: 1, 1: 0}, {}
@@ -16,7 +16,7 @@ IN_ORDER, CROSSED, NONE = {0: 0, 1: 1}, {0: 1, 1: 0}, {}
 
 def pairs(values, data=None):
     config = (ControllerConfig if data else CollectorConfig).parse(ARM | values)
-    servos = find_servos(config, config.topics.signal_names(), data)
+    servos = find_servos(config, config.topics.signal_names(), data and Summary.of(data))
     return dict(zip(servos.inputs, servos.states, strict=True))
 
 
@@ -75,7 +75,7 @@ def test_only_a_state_that_settles_at_the_input_follows_it(lag, delay, kind, see
     for value in np.r_[np.zeros(delay), u][: len(u)]:
         x.append(pole * x[-1] + gain * value)
     data = Dataset([(x + 0.005 * rng.standard_normal(len(x)), u)], 0.02)
-    assert np.isfinite(following_error(data, 0, 0)) == (kind == "servo")
+    assert np.isfinite(Summary.of(data).following[0, 0]) == (kind == "servo")
 
 
 def test_a_small_recording_gets_a_predictor_that_is_alike_at_every_pose():

@@ -13,6 +13,7 @@ from kb_deepc.cli.main import main
 from kb_deepc.config.command_kind import find_servos
 from kb_deepc.config.dataset_source import load_dataset
 from kb_deepc.config.nodes import CollectorConfig, ControllerConfig
+from kb_deepc.data.summary import Summary
 from kb_deepc.simulation.scenario import COLLECTOR, CONTROLLER, Scenario
 
 COMMANDS = np.random.default_rng(0).uniform([0.1, -0.5], [0.3, 0.5], (100, 2))
@@ -104,7 +105,7 @@ def test_an_arm_under_position_commands_is_held_and_its_joints_are_paired(topic)
     assert list(config.topics.inputs) == ([f"{topic[1:]}:data[{k}]" for k in (0, 1)] if is_array else JOINT_TRAJECTORY)
     assert config.topics.command_joints == (("b", "a") if is_array else ())
     assert (data.dt, config.safety.command_kind, config.safety.safe_input) == (0.02, "position", "hold")
-    servos = find_servos(config, (data.state_names, data.input_names), data)
+    servos = find_servos(config, (data.state_names, data.input_names), Summary.of(data))
     assert [data.state_names[state] for state in servos.states] == ["b", "a"]
     assert config.settings.u_min[0] > 1
 

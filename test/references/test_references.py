@@ -11,6 +11,7 @@ from kb_deepc import DataError, Dataset
 from kb_deepc.config.command_kind import Servos
 from kb_deepc.config.parameters import ControllerParameters
 from kb_deepc.data.signals import Signal, short_names
+from kb_deepc.data.summary import Summary
 from kb_deepc.references.goal import MOST_POINTS, Ending
 from kb_deepc.references.layout import Layout
 from kb_deepc.references.path import Timetable, path_goal
@@ -22,7 +23,7 @@ from kb_deepc.references.trajectory import Point, joint_goal
 def references(*fields, frame="world", dt=1.0, span=(-1, 1), servos=(), **parameters):
     signals = [Signal.parse(f"topic:{field}") for field in fields]
     data = Dataset([(np.outer(span, np.ones(len(fields))), [0])], dt, short_names(signals))
-    layout = Layout(data, signals, frame, Servos(list(servos), list(servos), np.zeros(len(servos)), []))
+    layout = Layout(Summary.of(data), signals, frame, Servos(list(servos), list(servos), np.zeros(len(servos)), []))
     return References(layout, layout.aims(ControllerParameters(**parameters), np.full(len(fields), True)))
 
 

@@ -39,7 +39,7 @@ def run_nodes(bench, scenario):
     assert_same(data, single_process.collect(scenario))
     settings, _ = settings_for(scenario.parameters(ControllerConfig), data)
     controller = make_controller(data, **settings.plain())
-    expected = single_process.control(scenario, data, controller, STEPS, bench.folder / "offline.jsonl", lambda: None)
+    expected = single_process.control(scenario, controller, STEPS, bench.folder / "offline.jsonl", lambda: None)
     log = read_run_log(bench.folder / "run.jsonl")
     np.testing.assert_allclose(log.inputs[:STEPS], expected.inputs, atol=1e-4)
     return log, controller

@@ -10,6 +10,7 @@ from robots import ARM, Arm, Rig, recording
 from kb_deepc import SettingError
 from kb_deepc.config.parameters import Safety, Topics
 from kb_deepc.data.signals import Signal
+from kb_deepc.data.summary import Summary
 from kb_deepc.references.goal import Ending
 from kb_deepc.references.results import result_of
 from kb_deepc.references.tolerances import Tolerance, Tolerances
@@ -102,9 +103,9 @@ def test_a_safe_input_that_is_given_is_sent_and_one_outside_the_data_is_warned_o
     rig.run(1)
     assert np.abs(np.array(rig.states) - HOME).max() < STILL
     assert rig.supervisor.stop().u.tolist() == [1, 0]
-    warning = safe_input_warning(recording(Arm), rig.supervisor.tuning.safe)
+    warning = safe_input_warning(Summary.of(recording(Arm)), rig.supervisor.tuning.safe)
     assert "0 for second" in warning and "first" not in warning
-    assert not safe_input_warning(recording(Arm), Rig(Arm()).supervisor.tuning.safe)
+    assert not safe_input_warning(Summary.of(recording(Arm)), Rig(Arm()).supervisor.tuning.safe)
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,7 @@ def faults():
 def supervisor(faults):
     controller = make_controller(DATA, method="kl-deepc", lifting=["poly:3"], u_min=-1, u_max=1)
     config = ControllerConfig.parse({"fallback_time": 0.06, "safe_input": 0.125})
-    return Supervisor(DATA, controller, config, True, faults, Worker())
+    return Supervisor(controller, config, True, faults, Worker())
 
 
 def sample(state=X, steps=1):

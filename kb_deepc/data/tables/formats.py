@@ -7,6 +7,7 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 
+from kb_deepc.data.dataset import CONTROLLER_KEY
 from kb_deepc.data.series import MAX_SAMPLES, Say, natural_order
 from kb_deepc.data.tables import labview, parquet, ulog
 from kb_deepc.data.tables.layout import find_layout, lines
@@ -77,6 +78,8 @@ def _open_file(path: Path, decimal: str, say: Say) -> list[Table]:
         with reading_as("a workbook or a NumPy archive"), zipfile.ZipFile(path) as archive:
             entries = archive.namelist()
             check_bytes(sum(entry.file_size for entry in archive.infolist()))
+        if f"{CONTROLLER_KEY}.npy" in entries:
+            raise DataError("This is a saved controller, not a recording. Give it to the node as controller.")
         if _is_ours(entries):
             raise DataError(f"This is a dataset already, not a recording. Go on with: kb-deepc check {path}")
         if any(entry.endswith(".npy") for entry in entries):

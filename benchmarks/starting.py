@@ -1,0 +1,87 @@
+"""Seconds from the start of the controller's process to its first command, with a saved controller.
+
+    python -m benchmarks.starting [--runs N] [--learn]
+
+The plant is a node that publishes a resting state every period, and is up before the controller starts. The kernel
+cache is warm. The arm is the lab's ur5e-servo, which needs benchmarks/requirements.txt. The exit code is 1 if a start
+from a saved controller takes longer than the target.
+"""
+
+import argparse
+import os
+import statistics
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from kb_deepc import make_controller
+from kb_deepc.experiments.loop import record
+from kb_deepc.plants import PLANTS
+from kb_deepc.simulation.processes import Child, local_environment
+from kb_deepc.simulation.scenario import CONTROLLER, node_command
+
+from .lab import CASES
+
+TARGET, PATIENCE = 3.0, 120.0  # seconds
+
+
+def plants():
+    yield "Van der Pol", record(PLANTS["vdp"]), {"u_min": -1, "u_max": 1}
+    yield "ur5e-servo", CASES["ur5e-servo"].record(), CASES["ur5e-servo"].settings
+
+
+def first_command(data, parameters, domain):
+    import rclpy
+    from rclpy.executors import SingleThreadedExecutor
+    from sensor_msgs.msg import JointState
+
+    context, heard, lines = rclpy.Context(), [], []
+    context.init(args=[], domain_id=domain)
+    node, executor = rclpy.create_node("plant", context=context), SingleThreadedExecutor(context=context)
+    executor.add_node(node)
+    publisher = node.create_publisher(JointState, "state", 10)
+    state = JointState(name=data.state_names, position=data.states[0].tolist())
+    node.create_timer(data.dt, lambda: publisher.publish(state))
+    node.create_subscription(JointState, "command", lambda _: heard.append(time.monotonic()), 10)
+    options = [word for name, value in parameters.items() for word in ("-p", f"{name}:={value}")]
+    started = time.monotonic()
+    child = Child([*node_command(CONTROLLER), *options], local_environment(domain), lines.append)
+    try:
+        while not heard:
+            if child.process.poll() is not None or time.monotonic() - started > PATIENCE:
+                sys.exit("\n".join(["No command came.", *lines]))
+            executor.spin_once(timeout_sec=0.1)
+    finally:
+        child.stop()
+        node.destroy_node()
+        context.shutdown()
+    return heard[0] - started
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--runs", type=int, default=5)
+    parser.add_argument("--learn", action="store_true", help="also start once from the dataset")
+    args = parser.parse_args()
+    os.environ.update(local_environment())
+    domain, worst = 1 + os.getpid() % 100, 0.0
+    print("| Plant | States, inputs | Method | File (kB) | Median (s) | Longest (s) | From the dataset (s) |")
+    print("|---" * 7 + "|")
+    with tempfile.TemporaryDirectory() as folder:
+        saved, dataset = Path(folder, "controller.npz"), Path(folder, "dataset.npz")
+        for name, data, settings in plants():
+            controller = make_controller(data, **settings)
+            controller.save(saved)
+            data.save(dataset)
+            seconds = [first_command(data, {"controller": saved}, domain) for _ in range(args.runs)]
+            learning = {"dataset": dataset, **controller.asked.plain()}
+            learnt = f"{first_command(data, learning, domain):.1f}" if args.learn else "not run"
+            cells = [name, f"{data.nx}, {data.nu}", controller.settings.method, f"{saved.stat().st_size / 1e3:.0f}"]
+            print("|", " | ".join([*cells, f"{statistics.median(seconds):.2f}", f"{max(seconds):.2f}", learnt]), "|")
+            worst = max(worst, *seconds)
+    return int(worst > TARGET)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

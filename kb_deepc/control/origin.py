@@ -1,0 +1,46 @@
+"""Where a controller came from, and how it was judged."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from kb_deepc.arrays import Array
+from kb_deepc.control.learnt import Learnt
+from kb_deepc.data.dataset import Dataset
+from kb_deepc.data.summary import Summary
+from kb_deepc.prediction.windows import Windows
+from kb_deepc.settings import Settings
+from kb_deepc.threads import one_thread
+
+ANSWERS = ("yes", "marginal", "no")
+_WINDOWS = 100  # on which the step error is measured: enough for a threshold
+
+
+class Verdict(NamedTuple):
+    """What `kb-deepc check` said of a controller, and why."""
+
+    answer: Literal["yes", "marginal", "no"]
+    reason: str
+
+
+class Origin(NamedTuple):
+    """The settings as they were `asked` for, with their `auto`s, and a summary of the `recording`.
+
+    `step_error` (nx,) is the RMS error of the one-step predictions on that recording.
+    """
+
+    asked: Settings
+    recording: Summary
+    step_error: Array
+
+
+@one_thread
+def step_error(data: Dataset, learnt: Learnt, horizon: int) -> Array:
+    """Return `Origin.step_error`, over windows spread through the data."""
+    predictor = learnt.paper or learnt.predictor
+    windows, past = Windows(data, horizon, predictor.past), predictor.past
+    if not len(windows):
+        return np.zeros(data.nx)
+    x, u = windows.subset(np.unique(np.linspace(0, len(windows) - 1, _WINDOWS).astype(int))).arrays()
+    errors = predictor.predict(x[:, : past + 1], u)[:, 0] - x[:, past + 1]
+    return np.sqrt(np.mean(errors**2, axis=0))
