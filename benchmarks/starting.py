@@ -15,6 +15,9 @@ import tempfile
 import time
 from pathlib import Path
 
+import rclpy
+from sensor_msgs.msg import JointState
+
 from kb_deepc import make_controller
 from kb_deepc.experiments.loop import record
 from kb_deepc.plants import PLANTS
@@ -31,32 +34,31 @@ def plants():
     yield "ur5e-servo", CASES["ur5e-servo"].record(), CASES["ur5e-servo"].settings
 
 
-def first_command(data, parameters, domain):
-    import rclpy
-    from rclpy.executors import SingleThreadedExecutor
-    from sensor_msgs.msg import JointState
+class Plant:
+    def __init__(self, data, domain):
+        self.domain, self.heard = domain, []
+        self.node = rclpy.create_node("plant")
+        publisher = self.node.create_publisher(JointState, "state", 10)
+        state = JointState(name=data.state_names, position=data.states[0].tolist())
+        self.node.create_timer(data.dt, lambda: publisher.publish(state))
+        self.node.create_subscription(JointState, "command", lambda _: self.heard.append(time.monotonic()), 10)
 
-    context, heard, lines = rclpy.Context(), [], []
-    context.init(args=[], domain_id=domain)
-    node, executor = rclpy.create_node("plant", context=context), SingleThreadedExecutor(context=context)
-    executor.add_node(node)
-    publisher = node.create_publisher(JointState, "state", 10)
-    state = JointState(name=data.state_names, position=data.states[0].tolist())
-    node.create_timer(data.dt, lambda: publisher.publish(state))
-    node.create_subscription(JointState, "command", lambda _: heard.append(time.monotonic()), 10)
-    options = [word for name, value in parameters.items() for word in ("-p", f"{name}:={value}")]
-    started = time.monotonic()
-    child = Child([*node_command(CONTROLLER), *options], local_environment(domain), lines.append)
-    try:
-        while not heard:
-            if child.process.poll() is not None or time.monotonic() - started > PATIENCE:
-                sys.exit("\n".join(["No command came.", *lines]))
-            executor.spin_once(timeout_sec=0.1)
-    finally:
-        child.stop()
-        node.destroy_node()
-        context.shutdown()
-    return heard[0] - started
+    def first_command(self, parameters):
+        options, lines = [word for name, value in parameters.items() for word in ("-p", f"{name}:={value}")], []
+        self.heard.clear()
+        started = time.monotonic()
+        child = Child([*node_command(CONTROLLER), *options], local_environment(self.domain), lines.append)
+        try:
+            while not self.heard:
+                if child.process.poll() is not None or time.monotonic() - started > PATIENCE:
+                    sys.exit("\n".join(["No command came.", *lines]))
+                rclpy.spin_once(self.node, timeout_sec=0.1)
+        finally:
+            child.stop()
+        drained = time.monotonic() + 0.5  # its last commands must not count for the next run
+        while time.monotonic() < drained:
+            rclpy.spin_once(self.node, timeout_sec=0.1)
+        return self.heard[0] - started
 
 
 def main():
@@ -66,6 +68,7 @@ def main():
     args = parser.parse_args()
     os.environ.update(local_environment())
     domain, worst = 1 + os.getpid() % 100, 0.0
+    rclpy.init(args=[], domain_id=domain)
     print("| Plant | States, inputs | Method | File (kB) | Median (s) | Longest (s) | From the dataset (s) |")
     print("|---" * 7 + "|")
     with tempfile.TemporaryDirectory() as folder:
@@ -74,12 +77,14 @@ def main():
             controller = make_controller(data, **settings)
             controller.save(saved)
             data.save(dataset)
-            seconds = [first_command(data, {"controller": saved}, domain) for _ in range(args.runs)]
+            plant = Plant(data, domain)
+            seconds = [plant.first_command({"controller": saved}) for _ in range(args.runs)]
             learning = {"dataset": dataset, **controller.asked.plain()}
-            learnt = f"{first_command(data, learning, domain):.1f}" if args.learn else "not run"
+            learnt = f"{plant.first_command(learning):.1f}" if args.learn else "not run"
             cells = [name, f"{data.nx}, {data.nu}", controller.settings.method, f"{saved.stat().st_size / 1e3:.0f}"]
             print("|", " | ".join([*cells, f"{statistics.median(seconds):.2f}", f"{max(seconds):.2f}", learnt]), "|")
             worst = max(worst, *seconds)
+            plant.node.destroy_node()
     return int(worst > TARGET)
 
 

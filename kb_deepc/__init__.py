@@ -3,12 +3,12 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import DataError, KbDeepcError, SettingError
 
 if TYPE_CHECKING:
     from kb_deepc.control.controller import Controller, Plan
     from kb_deepc.control.origin import Verdict
+    from kb_deepc.data.dataset import Dataset
     from kb_deepc.data.importing import import_recordings
     from kb_deepc.learning.building import make_controller
 
@@ -25,9 +25,11 @@ __all__ = [
     "make_controller",
 ]
 
-# Loaded at first use, so that a process that needs neither Numba nor rosbags does not pay for them.
+# Loaded at first use, so that a process that needs no Numba or rosbags does not pay for them. Nor does a node
+# load NumPy twice where rclpy starts Python anew, as its wheels do.
 _LAZY = {
     "Controller": "control.controller",
+    "Dataset": "data.dataset",
     "Plan": "control.controller",
     "Verdict": "control.origin",
     "import_recordings": "data.importing",

@@ -24,6 +24,14 @@ def test_a_users_own_plant_reaches_its_setpoint():
     assert result["state"] == pytest.approx(result["setpoint"], abs=0.02)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning:do_mpc")  # about its own optional parts
+def test_do_mpc_controls_a_late_plant_with_the_exported_predictor():
+    pytest.importorskip("do_mpc")
+    result = runpy.run_path(str(ROOT / "examples/with_do_mpc.py"))
+    assert result["controller"].settings.delay == 1
+    assert result["state"] == pytest.approx([result["setpoint"], 0], abs=0.01)
+
+
 def test_the_first_lines_of_the_manual_run(tmp_path):
     (tmp_path / "first.py").write_text(block("python"))
     plan = runpy.run_path(str(tmp_path / "first.py"))["plan"]

@@ -55,9 +55,10 @@ class FirstConfig:
         self.guess, self.data, self.planar = guess, data, is_planar(guess)
         self.notes = [f"This looks like {guess.plant}."] * bool(guess.plant) + guess.notes
         self._remarks: dict[str, list[str]] = {}
+        self._recording = Summary.of(data)
         self.states, self.inputs = self._live_signals()
         values = {"states": self.states, "inputs": self.inputs, "frame": "planar" if self.planar else "world"}
-        self._recording, names = Summary.of(data), (data.state_names, data.input_names)
+        names = data.state_names, data.input_names
         self.servos: Servos = find_servos(ControllerConfig.parse(values), names, self._recording)
         self.notes += self.servos.notes
         self.lower, self.upper = self._bounds()

@@ -1,6 +1,7 @@
 """A configured controller with its topics. The node `deepc_controller` makes one at each `configure`."""
 
 import math
+import time
 from collections.abc import Callable
 from functools import partial
 
@@ -21,6 +22,8 @@ from kb_deepc.supervision.sampling import Sample
 from kb_deepc.supervision.stream import OTHER_CLOCK
 from kb_deepc.supervision.supervisor import Command, Supervisor
 from kb_deepc.supervision.worker import Worker
+
+DISCOVERY = 1.0  # wall seconds for a new node to learn of other commanders. It loads or learns meanwhile
 
 
 class ControlLoop:
@@ -113,8 +116,8 @@ class ControlLoop:
             self._references.interrupt("another node is commanding the plant")
         self._goal_topics.connect()
         self.reader.update()
-        idle = self._references.is_idle
-        if self._active and self._link.sampler is None and self._link.may_open(self._dt, needs_quiet=not idle):
+        idle, ready = self._references.is_idle, self._active and time.monotonic() - self._node.born > DISCOVERY
+        if ready and self._link.sampler is None and self._link.may_open(self._dt, needs_quiet=not idle):
             self.supervisor.restart()
             self._state_time = math.nan
             waiting = ", and sending nothing until a goal comes" if idle else ""

@@ -3,6 +3,7 @@
 Exit codes: 0 for done or stopped, 1 for a failure while running, and 2 for bad input.
 """
 
+import gc
 import importlib
 import importlib.util
 import os
@@ -10,7 +11,6 @@ import sys
 import textwrap
 from collections.abc import Sequence
 
-from kb_deepc.config.nodes import CONFIGS
 from kb_deepc.errors import KbDeepcError, unusable_library
 from kb_deepc.ros.stop import Stop
 
@@ -30,6 +30,8 @@ def ros_is_installed() -> bool:
 def run(name: str, arguments: Sequence[str]) -> int:
     """Run the node `name` until it is done or stopped, and return the exit code."""
     if "-h" in arguments or "--help" in arguments:
+        from kb_deepc.config.nodes import CONFIGS
+
         print(f"usage: {name} --ros-args [--params-file FILE] [-p NAME:=VALUE] [-r FROM:=TO]\n\nparameters:")
         for field in CONFIGS[name].declared().values():
             line = f"{field.name}: {field.metadata['description']}".replace("`", "")
@@ -41,6 +43,8 @@ def run(name: str, arguments: Sequence[str]) -> int:
     try:
         if not ros_is_installed():
             raise KbDeepcError('ROS 2 was not found. Source its setup file, or in the checkout: pip install ".[ros]"')
+        gc.disable()  # until the node spins: looking for garbage among imports takes a sixth of their time
+        importlib.import_module("rclpy")  # before all else, as its wheels start Python anew
         from kb_deepc.ros.node import spin
 
         module, node_class = NODES[name]

@@ -161,6 +161,7 @@ def _loop(node: BaseNode, stop: Stop) -> int:
     executor.add_node(node)
     node.every(0.1, lambda: None)  # wakes the loop to look at the flags
     gc.freeze()  # a full collection of all that was imported would take several periods
+    gc.enable()
     failure: Exception | None = None
     try:
         while node.exit_code is None and not stop.requested:
