@@ -107,6 +107,12 @@ class Settings(Declared):
         numbers(infinite=True, dimensions=2),
         "b of those rows: one list, or one for each step (`inf` is no limit).",
     )
+    risk: float | None = setting(
+        None,
+        number(maximum=0.5, positive=True),
+        "The share of the time for which the true plant may break a state bound or constraint. Plans keep a margin "
+        "to suit, from the errors on held-out data.",
+    )
     terminal: str = setting(
         "auto", choice("auto", "lqr", "none"), "Terminal cost. `auto` is `lqr` for `causal` and `none` for `paper`."
     )

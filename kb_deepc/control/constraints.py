@@ -7,6 +7,7 @@ import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.control.carried import Form
+from kb_deepc.control.margins import Margins
 from kb_deepc.control.problem import Problem
 from kb_deepc.errors import SettingError
 from kb_deepc.jit import inlined, kernel
@@ -14,6 +15,7 @@ from kb_deepc.prediction.model import Model
 from kb_deepc.prediction.program import INDEX
 
 MAX_CONSTRAINTS = 4000
+BROKEN = 1e-3  # of the spread: the excess from which a constraint counts as broken
 _BACK_OFF = 3e-7  # of the data's spread: what a soft row may give under its load, and still be met
 
 
@@ -22,7 +24,8 @@ class Rows(NamedTuple):
 
     Rows before `first_soft` bind inputs alone, and always hold. The rest give way when they cannot be met. Those
     from `first_given` on are the user's. `segments` holds the last segment that each row touches, and `earlier` the
-    row that says the same of the step before, or -1.
+    row that says the same of the step before, or -1. The user's own limits are `edges`, and `margins` lie inside
+    those. The `near` rows come too soon for the inputs to win their margin back.
 
     `lower`, `upper` and `rate` bound each input, for the user and for the actuators. The first input has the bounds
     `opening` (2, nu) instead, and the first 2 nu rows, which follow the last command. `asked` is the user's own
@@ -33,6 +36,9 @@ class Rows(NamedTuple):
     places: Array
     weights: Array
     limits: Array
+    edges: Array
+    margins: Array
+    near: Array
     segments: Array
     earlier: Array
     first_soft: int
@@ -50,14 +56,20 @@ class _Row(NamedTuple):
     places: Array
     weights: Array
     limit: float
+    margin: float = 0.0
+    near: bool = False
 
 
-def write_rows(problem: Problem, model: Model) -> Rows:
+def write_rows(problem: Problem, model: Model, margins: Margins) -> Rows:
     """Return the rows of `problem`, and of the actuators' limits. Raises SettingError if there are too many."""
     shape, limits = model.shape, model.limits
     lower, upper = (np.clip(bound, problem.u_min, problem.u_max) for bound in (limits.lower, limits.upper))
     rate = np.minimum(problem.du_max, limits.rate)
-    hard, servos, given = list(_hard(model, lower, upper, rate)), list(_reach(model)), list(_given(problem, model))
+    hard, servos, given = (
+        list(_hard(model, lower, upper, rate)),
+        list(_reach(model)),
+        list(_given(problem, model, margins)),
+    )
     if len(given) > MAX_CONSTRAINTS:
         raise SettingError(f"There are {len(given)} constraints over the lookahead; the limit is {MAX_CONSTRAINTS}.")
     rows = hard + servos + given
@@ -65,11 +77,16 @@ def write_rows(problem: Problem, model: Model) -> Rows:
     index = {(row.kind, row.step): i for i, row in enumerate(rows)}
     index |= {(("rate", a, sign), 0): index[("bound", a, sign), 0] for a in range(shape.nu) for sign in (-1.0, 1.0)}
     last_rows = np.array([row.places.max(initial=0) // shape.width for row in rows])
+    edges = np.array([row.limit for row in rows]) / sizes - _BACK_OFF * (np.arange(len(rows)) >= len(hard))
+    kept = np.array([row.margin for row in rows]) / sizes
     return Rows(
         starts=np.cumsum([0, *(len(row.places) for row in rows)]).astype(INDEX),
         places=np.concatenate([row.places for row in rows]).astype(INDEX),
         weights=np.concatenate([row.weights / size for row, size in zip(rows, sizes, strict=True)]),
-        limits=np.array([row.limit for row in rows]) / sizes - _BACK_OFF * (np.arange(len(rows)) >= len(hard)),
+        limits=edges - kept,
+        edges=edges,
+        margins=kept,
+        near=np.flatnonzero([row.near for row in rows]),
         segments=np.maximum(last_rows - shape.past - 1, 0) // shape.span,
         earlier=np.array([index.get((row.kind, row.step - 1), -1) for row in rows]),
         first_soft=len(hard),
@@ -101,15 +118,17 @@ def _reach(model: Model) -> Iterator[_Row]:
                 yield _Row(("reach", a, sign), k, *form.on(shape, k + limits.delay, k), limits.reach[a])
 
 
-def _given(problem: Problem, model: Model) -> Iterator[_Row]:
+def _given(problem: Problem, model: Model, margins: Margins) -> Iterator[_Row]:
     shape = model.shape
     for kind, (form, limits) in enumerate(problem.limited):
+        kept, reached = margins.of(form, limits.min())
         for k in range(shape.steps):
             if np.isfinite(limit := limits[min(k, len(limits) - 1)]):
                 # A row with an input pairs it with the state that it acts on. Others bind the states to come.
-                yield _Row(kind, k, *form.on(shape, k if form.inputs else k + 1, k), limit - form.constant)
+                step = k if form.inputs else k + 1
+                yield _Row(kind, k, *form.on(shape, step, k), limit - form.constant, kept[step], 0 < step < reached)
     for form in problem.carried.terminal_constraints:
-        yield _Row("last", 0, *form.on(shape, shape.steps, 0), -form.constant)
+        yield _Row("last", 0, *form.on(shape, shape.steps, 0), -form.constant, margins.of(form, 0.0)[0][-1])
 
 
 @kernel
@@ -123,6 +142,17 @@ def open_after(rows: Rows, commanded: Array, acting: Array) -> None:
             wish = min(max(acting[a] + (2 * side - 1) * rows.rate[a], rows.lower[a]), rows.upper[a])
             rows.opening[side, a] = min(max(wish, low), high)
             rows.limits[2 * a + side] = rows.weights[2 * a + side] * rows.opening[side, a]
+
+
+@kernel
+def yield_to(rows: Rows, table: Array, warm: bool) -> None:
+    """Let the near rows keep what noise has taken of their margins in the `warm` plan `table`, and no more.
+
+    To win that back at once would throw the inputs from bound to bound.
+    """
+    for row in rows.near:
+        room = rows.edges[row] - product(rows, row, table) if warm else np.inf
+        rows.limits[row] = rows.edges[row] - min(max(room, 0.0), rows.margins[row])
 
 
 @inlined
@@ -150,3 +180,12 @@ def worst_excess(rows: Rows, first: int, table: Array) -> float:
     for row in range(first, len(rows.limits)):
         worst = max(worst, product(rows, row, table) - rows.limits[row])
     return worst
+
+
+@kernel
+def is_broken(rows: Rows, table: Array) -> bool:
+    """Whether `table` breaks one of the user's constraints. To cut into a margin is not that."""
+    broken = False
+    for row in range(rows.first_given, len(rows.limits)):
+        broken = broken or product(rows, row, table) > rows.edges[row] + BROKEN
+    return broken

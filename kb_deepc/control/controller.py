@@ -20,6 +20,7 @@ from kb_deepc.control.estimation import Disturbance, StateFilter
 from kb_deepc.control.gauge import Gauge
 from kb_deepc.control.general import GeneralStep, needs_general_step
 from kb_deepc.control.learnt import Learnt
+from kb_deepc.control.margins import Margins, error_bounds
 from kb_deepc.control.objective import write_objective
 from kb_deepc.control.origin import Origin, Verdict
 from kb_deepc.control.problem import Problem
@@ -27,7 +28,8 @@ from kb_deepc.control.saving import contents
 from kb_deepc.control.search import Search
 from kb_deepc.control.target import Target
 from kb_deepc.data.series import count_of
-from kb_deepc.errors import DataError, SettingError
+from kb_deepc.declaration import number
+from kb_deepc.errors import DataError, SettingError, brief
 from kb_deepc.settings import Settings
 from kb_deepc.threads import one_thread
 
@@ -36,8 +38,9 @@ if TYPE_CHECKING:
 
 TUNABLE = (
     *("q", "r", "q_terminal", "q_linear", "r_linear", "r_rate"),
-    *("u_min", "u_max", "du_max", "x_min", "x_max", "constraint_b", "max_iterations"),
+    *("u_min", "u_max", "du_max", "x_min", "x_max", "constraint_b", "risk", "max_iterations"),
 )
+_RISK = number(maximum=1, positive=True)
 _FLOAT = np.dtype(float)
 _MOST_WARM_UP = 200  # steps, in which the terminal cost may settle before the first command
 
@@ -228,6 +231,18 @@ class Controller:
         inputs = np.vstack([*rested, inputs.reshape(wanted)])[-predictor.past - horizon :]
         return (self._learnt.paper or predictor).predict(states[None], inputs[None])[0]
 
+    def error_bounds(self, risk: float) -> Array:
+        """Return half-widths (horizon, nx) about `predict` that hold each measured state, but for the share `risk`.
+
+        They come from held-out parts of the recording, and hold only for motion like the recorded one. Raises
+        SettingError, and DataError if the recording is too short to tell so small a risk.
+        """
+        try:
+            share = _RISK.read(risk)
+        except (ValueError, OverflowError):
+            raise SettingError(f"risk must be {_RISK.accepts}, not {brief(risk)}. Give a share, as 0.05.") from None
+        return error_bounds(self._learnt, share)[: self.settings.horizon]
+
     def retuned(self, **changes: object) -> "Controller":
         """Return a new controller with other weights or bounds and the same predictor, and no verdict. See `resume`."""
         settings = Settings.parse(self.settings.plain() | changes)
@@ -254,7 +269,8 @@ def _set_up(problem: Problem, learnt: Learnt, settings: Settings) -> loop.Loop:
     functions = [tree for _, tree in problem.carried.functions]
     model = learnt.predictor.model(settings.steps, functions, learnt.evaluated, learnt.ranges)
     shape, budget = model.shape, share_out(model, settings, learnt.dt)
-    task = Task.of(model, write_objective(problem, model, learnt, settings), write_rows(problem, model))
+    rows = write_rows(problem, model, Margins(problem, model, learnt, settings.risk))
+    task = Task.of(model, write_objective(problem, model, learnt, settings), rows)
     return loop.Loop(
         state=np.array([(-1, 1)], loop.STATE),
         measured=np.zeros(shape.nx),

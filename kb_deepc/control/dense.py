@@ -25,7 +25,7 @@ class DenseTask:
     """Works on the table of `draft`. `perform` runs a part of the compiled loop on it.
 
     `inputs` and `outputs` (steps, ny) are the places of what is planned. `matrix` holds the rows but for the inputs'
-    bounds, and `soft` marks those that give way.
+    bounds, and `soft` marks those that give way, and `margins` are theirs.
     """
 
     def __init__(self, task: Task, draft: Draft, perform: Callable[[int], int]) -> None:
@@ -39,6 +39,7 @@ class DenseTask:
             kept
         ].toarray()
         self.soft, self._limits = (index >= rows.first_soft)[kept], rows.limits[kept]
+        self.margins = rows.margins[kept]
         self._weights = sparse.csr_matrix((objective.weights, tuple(objective.pairs.T)), (shape.size, shape.size))
         self._angular = np.isin(np.arange(shape.size) % shape.width, task.model.angles)
 

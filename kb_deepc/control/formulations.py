@@ -27,7 +27,7 @@ class CausalProgram:
     """The inputs are the only variables: the states follow from them by roll-out."""
 
     def __init__(self, dense: DenseTask) -> None:
-        self.dense, self.soft, self.convex = dense, dense.soft, dense.task.model.linear
+        self.dense, self.soft, self.margins, self.convex = dense, dense.soft, dense.margins, dense.task.model.linear
 
     def start(self, inputs: Array) -> Array:
         """Return the variables of a first guess with these inputs, flat."""
@@ -59,7 +59,7 @@ class PaperProgram(CausalProgram):
         self.horizon, self.nu, self.nz = model.shape.steps, model.shape.nu, model.readout.shape[1] - 1
         self._guess = np.vstack([last._z[2:], last._z[-1:]]) if last else None
         self._repeated = np.flatnonzero(dense.matrix[:, dense.outputs].any(axis=(1, 2)))
-        self.soft = np.concatenate([dense.soft, dense.soft[self._repeated]])
+        self.soft, self.margins = (np.r_[part, part[self._repeated]] for part in (dense.soft, dense.margins))
         self._table_slope = np.zeros((self.horizon * (self.nu + self.nz), model.shape.size))
         self._table_slope[np.arange(len(dense.inputs)), dense.inputs] = 1
         self._hessian: Array | None = None

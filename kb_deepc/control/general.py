@@ -10,6 +10,7 @@ import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.control import loop
+from kb_deepc.control.constraints import BROKEN
 from kb_deepc.control.dense import DenseTask, Scales
 from kb_deepc.control.formulations import CausalProgram, PaperProgram
 from kb_deepc.control.learnt import Learnt
@@ -78,7 +79,7 @@ class GeneralStep:
             outcome, values = self._solver(program, program.start(inputs), dense.scales())
         except np.linalg.LinAlgError:
             return FAILED
-        return loop.SOFTENED if outcome != FAILED and values.max(initial=0) > loop.SOFT else outcome
+        return loop.SOFTENED if outcome != FAILED and (values > program.margins + BROKEN).any() else outcome
 
 
 def _solver(settings: Settings) -> Callable[[CausalProgram, Array, Scales], tuple[int, Array]]:

@@ -1,6 +1,7 @@
 """All that a controller keeps of the data."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,18 @@ ARRAYS: dict[str, tuple[type, tuple[str | int, ...]]] = {
     "rest": (float, ("nu",)),
     "roughness": (float, (2, "nu")),
 }
+LEVELS = 96  # of the ranked errors that are kept. The ranks of two neighbours differ by 8% at most
+
+
+class Misses(NamedTuple):
+    """A held-out error exceeds `sizes[i]` (steps, nx) with a chance of at most `risks[i]`.
+
+    Of an error in the running loop, `true_share` (steps, nx) is left once the sensor's noise is taken out.
+    """
+
+    sizes: Array
+    risks: Array
+    true_share: Array
 
 
 @dataclass(frozen=True)
@@ -33,6 +46,7 @@ class Learnt:
     predictor: Predictor
     paper: PaperPredictor | None
     covariance: Array
+    misses: Misses
     noise: Array
     filter_gain: Array
     evaluated: Array

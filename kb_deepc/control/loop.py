@@ -8,7 +8,7 @@ import numpy as np
 from kb_deepc.arrays import Array
 from kb_deepc.control.active_set import clear
 from kb_deepc.control.aiming import aim, face
-from kb_deepc.control.constraints import admitted, open_after, worst_excess
+from kb_deepc.control.constraints import admitted, is_broken, open_after, yield_to
 from kb_deepc.control.draft import Draft, Task, shift
 from kb_deepc.control.estimation import Disturbance, StateFilter, filter_state, follow_disturbance
 from kb_deepc.control.search import Search, challenge
@@ -24,7 +24,6 @@ from kb_deepc.prediction.table import copy, fill
 STATUSES = ("optimal", "iteration_limit", "failed", "softened", "held", "refused")
 SOFTENED, HELD, REFUSED = range(3, 6)
 STEP, OBSERVE, AIM, ROLL, LINEARISE, REPORT = range(6)  # the whole step, or a part of it for another solver
-SOFT = 1e-3  # of the spread: the excess from which a constraint counts as broken
 _COLD = Tolerance(move=1e-4, share=1e-10, excess=1e-6)
 _WARM = Tolerance(move=1e-3, share=1e-5, excess=2e-4)  # looser, since the next steps go on from this one
 # `age` is the steps since the last solve, or -1 before the first. `cold` says that the last plan is of no use.
@@ -195,6 +194,7 @@ def _aim(loop: Loop, rows: int) -> None:
 def _plan(loop: Loop) -> int:
     task, draft, state = loop.task, loop.draft, loop.state[0]
     warm = not state.cold and start(task, draft, True)
+    yield_to(task.rows, draft.table, warm)
     if not warm and not _start_cold(task, draft, loop.search.challenger):
         state.age = loop.control_horizon
         return FAILED
@@ -206,7 +206,7 @@ def _plan(loop: Loop) -> int:
         return FAILED
     if loop.search.iterations:
         challenge(task, loop.search, draft, loop.terminal.factor)
-    return SOFTENED if worst_excess(task.rows, task.rows.first_given, draft.table) > SOFT else outcome
+    return SOFTENED if is_broken(task.rows, draft.table) else outcome
 
 
 @kernel

@@ -12,7 +12,8 @@ from kb_deepc.settings import Settings
 class Problem:
     """Weights and limits have a row for each step of the horizon. Further steps take the last.
 
-    Each of `limited` is a form and its upper limits. Raises SettingError where the settings do not fit the plant or
+    Each of `limited` is a form and its upper limits. It `pulls` if a cost draws the plant off its reference.
+    Raises SettingError where the settings do not fit the plant or
     each other.
     """
 
@@ -36,6 +37,7 @@ class Problem:
         self.weighted_states: Array = np.diag(self.q.sum(axis=0) + self.q_terminal) > 0
         self.x_min, self.x_max = _interval("x", settings.x_min, settings.x_max, nx, "states")
         self.limited = self._limited(settings, nx)
+        self.pulls = bool(carried.cost or carried.terminal_cost or self.q_linear.any() or self.r_linear.any())
 
     def _limited(self, settings: Settings, nx: int) -> list[tuple[Form, Array]]:
         steps, carried = settings.horizon, self.carried

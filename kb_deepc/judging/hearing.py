@@ -1,79 +1,177 @@
 """Running a controller through the programme on each stand-in, beside a controller that knows that stand-in."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import betaincinv
 
 from kb_deepc.arrays import Array
 from kb_deepc.control.carried import Carried
 from kb_deepc.control.controller import Controller
+from kb_deepc.control.general import needs_general_step
 from kb_deepc.control.problem import Problem
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.judging.cast import Part, cast
-from kb_deepc.judging.programme import Programme
-from kb_deepc.judging.witness import expert
+from kb_deepc.judging.programme import Programme, Scene
+from kb_deepc.judging.stability import Stability, stability
+from kb_deepc.judging.witness import expert, witness
 from kb_deepc.learning.chain import Chain
 from kb_deepc.learning.rehearsal import Run, Yardstick, rehearse
+from kb_deepc.learning.selection import Selection
 from kb_deepc.learning.stand_in import StandIn
-from kb_deepc.learning.trials import Trial
 from kb_deepc.prediction.lifting import spread
 from kb_deepc.prediction.windows import Windows
+from kb_deepc.settings import Settings
+from kb_deepc.threads import one_thread
 
-_TAIL = 60
+CONFIDENCE = 0.95
+NEAR = 0.1  # of the yardstick: a run that ends so near has settled
+_NOISY = 1.5  # so has one within this many times what noise alone does to the pilot
+_TAIL = 60  # steps
+_SUSPECT = 1.3, 2.0  # times the pilot's error and chatter, from which the stand-in's own controller is run too
+_LEAST_ERROR, _LEAST_CHATTER = 2e-3, 1e-2  # differences below these matter to nobody
+_SECONDS = 20.0  # for the controller's runs, by the estimate of its step
+_LEAST_RUNS = 3
 
 
 class Conduct(NamedTuple):
+    """How the end of a run went: its distance from the aim on the yardstick, and its inputs' RMS change in a step.
+
+    That is in units of the recorded inputs' spread. Both are infinite for a run that was lost.
+    """
+
     error: float
-    cost: float
     chatter: float
 
 
 class Outcome(NamedTuple):
-    part: Part
-    index: int
-    trial: Trial
+    """A `run` of a `scene` on a stand-in. `own` is how the controller that knows that stand-in did."""
+
+    part: str
+    likely: bool
+    scene: Scene
     run: Run
-    ours: Conduct
+    conduct: Conduct
     own: Conduct
-    pilot: Conduct
-    calm: Conduct
+    settled: bool
+
+    @property
+    def regret(self) -> float:
+        """The error, over that of the stand-in's own controller."""
+        return _ratio(self.conduct.error, self.own.error, _LEAST_ERROR)
+
+    @property
+    def roughness(self) -> float:
+        """The same for the chatter."""
+        return _ratio(self.conduct.chatter, self.own.chatter, _LEAST_CHATTER)
 
 
-def hear(controller, data, chain, others, setpoint, tick):
-    import time
-    t0 = time.process_time()
-    carried = Carried(data, controller.asked)
-    problem = Problem(controller.settings, data.nx, data.nu, carried)
-    size = spread(Windows(chain.fitter.data, chain.settings.horizon, 0, chain.predictor.coordinates.planar).sample())
-    pilot = expert(chain, carried, controller.preview)
-    yardstick = Yardstick(chain.predictor.coordinates, problem.q[-1], pilot._learnt.ranges.spread[: data.nx])
-    trials = Programme(chain, pilot, yardstick).trials(setpoint, (problem.x_min, problem.x_max))
-    parts = cast(chain, others)
-    main = StandIn(chain.predictor, chain.fitter.data)
-    usize = spread(data.inputs)
+def _ratio(ours: float, own: float, least: float) -> float:
+    return 1.0 if ours == own else max((ours + least) / (own + least), 1.0)
 
-    def conduct(run, trial):
+
+@dataclass(frozen=True)
+class Hearing:
+    """All `outcomes`, and the `stability` at rest on the stand-in that fits best, which is the `chain`."""
+
+    outcomes: list[Outcome]
+    stability: Stability | None
+    yardstick: Yardstick
+    chain: Chain
+
+    @property
+    def counted(self) -> list[Outcome]:
+        """The runs on stand-ins that the recording does not rule out."""
+        return [outcome for outcome in self.outcomes if outcome.likely]
+
+
+def least_share(outcomes: Sequence[Outcome]) -> float:
+    """Return Clopper and Pearson's lower bound on the share of such runs that would settle."""
+    settled = sum(outcome.settled for outcome in outcomes)
+    return float(betaincinv(settled, len(outcomes) - settled + 1, 1 - CONFIDENCE)) if settled else 0.0
+
+
+def typical(ratios: Iterator[float]) -> float:
+    """Return the geometric mean of those that are finite."""
+    finite = [ratio for ratio in ratios if np.isfinite(ratio)]
+    return float(np.exp(np.mean(np.log(finite)))) if finite else np.inf
+
+
+class Court:
+    """The stand-ins and scenes for `data` and what was `chosen` from it. Raises KbDeepcError if no stand-in fits.
+
+    `rival` is a chain that was searched for on a part of the data.
+    """
+
+    @one_thread
+    def __init__(
+        self,
+        data: Dataset,
+        asked: Settings,
+        chosen: Selection,
+        setpoint: Array | None = None,
+        rival: Chain | None = None,
+        tick: Callable[[], object] = lambda: None,
+    ) -> None:
+        self._chain = chain = witness(data, asked, chosen.chain, tick)
+        self._carried, self._tick, self._preview = Carried(data, asked), tick, chosen.settings.steps
+        self._pilot, self._plant = self._expert(chain), StandIn(chain.predictor, chain.fitter.data)
+        problem, planar = Problem(asked, data.nx, data.nu, self._carried), chain.predictor.coordinates.planar
+        size = spread(Windows(chain.fitter.data, asked.horizon, 0, planar).sample())
+        size[: 2 * planar] = size[:2].max()
+        self._yardstick = Yardstick(chain.predictor.coordinates, problem.q[-1] + problem.q_terminal, size)
+        self._input_size = spread(data.inputs)
+        self._scenes = Programme(chain, self._pilot, self._yardstick, problem).scenes(setpoint)
+        unspoiled = chosen.chain is not None and chosen.chain.predictor is chain.predictor
+        self._parts = cast(chain, [("a search of the first 70%", rival)] if rival and unspoiled else [])
+        self._piloted = [self._play(self._pilot, self._plant, index)[1] for index in range(len(self._scenes))]
+        self._experts = {id(chain): self._pilot}
+        self._step_time = max(
+            next(one.step_time for one in chosen.candidates if one.chosen), _overhead(chosen.settings)
+        )
+
+    @one_thread
+    def hear(self, controller: Controller) -> Hearing:
+        """Run `controller` on as many pairs of stand-in and scene as there is time for, and leave it reset."""
+        outcomes, steps = list[Outcome](), 0
+        for turn in range(len(self._scenes)):
+            for place, part in enumerate(self._parts):
+                if steps * self._step_time < _SECONDS or len(outcomes) < _LEAST_RUNS:
+                    outcomes.append(self._outcome(controller, part, (place + turn) % len(self._scenes)))
+                    steps += len(outcomes[-1].run.states)
+                    self._tick()
+        resting = [scene for scene in self._scenes if not scene.trial.moving]
+        found = stability(controller, self._plant.calm(), resting[0].trial, self._input_size) if resting else None
+        controller.reset()
+        return Hearing(outcomes, found, self._yardstick, self._chain)
+
+    def _expert(self, chain: Chain) -> Controller:
+        return expert(chain, self._carried, self._preview)
+
+    def _outcome(self, controller: Controller, part: Part, index: int) -> Outcome:
+        scene, own = self._scenes[index], self._piloted[index]
+        allowed = max(NEAR, _NOISY * own.error if scene.reached and np.isfinite(own.error) else 0.0)
+        run, conduct = self._play(controller, part.plant, index)
+        if conduct.error > _SUSPECT[0] * own.error or conduct.chatter > _SUSPECT[1] * own.chatter:
+            if id(part.chain) not in self._experts:
+                self._experts[id(part.chain)] = self._expert(part.chain)
+            own = self._play(self._experts[id(part.chain)], part.plant, index)[1]
+        return Outcome(part.name, part.likely, scene, run, conduct, own, conduct.error <= allowed)
+
+    def _play(self, controller: Controller, plant: StandIn, index: int) -> tuple[Run, Conduct]:
+        scene = self._scenes[index]
+        run = rehearse(controller, plant, scene.trial, index)
         if run.lost:
-            return Conduct(np.inf, np.inf, np.inf)
-        n = len(run.states)
-        tail = slice(n // 4, n - 12) if trial.moving else slice(-_TAIL, None)
-        off = yardstick.distances(run.states, trial.reference)
-        return Conduct(np.sqrt(np.mean(off[tail] ** 2)), np.sqrt(np.mean(off**2)), np.sqrt(np.mean((np.diff(run.inputs[tail], axis=0) / usize) ** 2)))
+            return run, Conduct(np.inf, np.inf)
+        steps = len(run.states)  # a moving reference ends in a halt, which no plant can follow
+        tail = slice(steps // 4, -min(self._preview, steps // 4)) if scene.trial.moving else slice(-_TAIL, None)
+        errors = self._yardstick.distances(run.states, scene.aim)[tail]
+        changes = np.diff(run.inputs[tail], axis=0) / self._input_size
+        return run, Conduct(float(np.sqrt(np.mean(errors**2))), float(np.sqrt(np.mean(changes**2))))
 
-    t1 = time.process_time()
-    pil = [conduct(rehearse(pilot, main, t, i), t) for i, t in enumerate(trials)]
-    calm = [conduct(rehearse(pilot, main.calm(), t, i), t) for i, t in enumerate(trials)]
-    out, ours_t = [], 0
-    for j, part in enumerate(parts):
-        own = pilot if part.chain is chain else expert(part.chain, carried, controller.preview)
-        for i, t in enumerate(trials):
-            a = time.process_time()
-            run = rehearse(controller, part.plant, t, i)
-            ours_t += time.process_time() - a
-            ours = conduct(run, t)
-            lazy = ours.error <= 1.3 * pil[i].error and ours.chatter <= 2 * pil[i].chatter
-            out.append(Outcome(part, i, t, run, ours, pil[i] if lazy else conduct(rehearse(own, part.plant, t, i), t), pil[i], calm[i]))
-    return out, (t1 - t0, ours_t, time.process_time() - t1 - ours_t)
+
+def _overhead(settings: Settings) -> float:
+    """Return the seconds that a step takes at least, in a general solver."""
+    return 2e-2 if settings.solver == "ipopt" else 1e-3 * needs_general_step(settings)

@@ -1,18 +1,20 @@
-"""The trials of a rehearsal, each tried first by a controller that knows its plant, so that it is a fair one."""
+"""The scenes of a rehearsal, each tried first by a controller that knows its plant, so that it is a fair one."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.control.controller import Controller
+from kb_deepc.control.problem import Problem
 from kb_deepc.learning.chain import Chain
 from kb_deepc.learning.rehearsal import Yardstick, rehearse
 from kb_deepc.learning.stand_in import StandIn
 from kb_deepc.learning.trials import Trial, resting_states, smoothed, to_goal
 from kb_deepc.prediction.windows import Windows
 
-TRIALS = 5
+SCENES = 5
 _MOVING = 2  # of them, if there are goals as well
 _STEPS, _LEAST_STEPS = 200, 40  # of a moving reference
 _PATIENCE = 400  # steps, in which a goal must be reached
@@ -21,25 +23,39 @@ _ARRIVED = 0.02  # of the yardstick's size
 _CANDIDATES = 12  # stretches or starts, of which the liveliest or the nearest is taken
 
 
-class Programme:
-    """Draws trials from the data of `chain`. `pilot` is its own controller, with the user's weights and bounds."""
+class Scene(NamedTuple):
+    """A `trial`, and the states that a run of it should have. The pilot has `reached` them, on a plant with no noise.
 
-    def __init__(self, chain: Chain, pilot: Controller, yardstick: Yardstick) -> None:
+    The `aim` is the reference, unless the user's constraints or further costs keep the pilot from that. It is `given`
+    if it is the user's setpoint.
+    """
+
+    trial: Trial
+    aim: Array
+    reached: bool
+    given: bool = False
+
+
+class Programme:
+    """Draws scenes from the data of `chain`. `pilot` is its own controller, for the user's `problem`."""
+
+    def __init__(self, chain: Chain, pilot: Controller, yardstick: Yardstick, problem: Problem) -> None:
         self._predictor, self._data, self._horizon = chain.predictor, chain.fitter.data, chain.settings.horizon
-        self._pilot, self._yardstick = pilot, yardstick
+        self._pilot, self._yardstick, self._problem = pilot, yardstick, problem
         self._plant, self._rng = StandIn(chain.predictor, self._data).calm(), np.random.default_rng(1)
 
-    def trials(self, setpoint: Array | None, states: tuple[Array, Array]) -> list[Trial]:
-        """Return up to `TRIALS`, with goals and moving references in turn. `states` bounds the goals that are drawn."""
-        pilot, moving = self._pilot, [*self._moving()]
-        drawn = resting_states(self._predictor, self._data, TRIALS, (pilot.u_min, pilot.u_max), 1, states)
-        given = [] if setpoint is None else [(setpoint, np.clip(0.0, pilot.u_min, pilot.u_max))] * 2
-        goals = [self._to(goal) for goal in (given + drawn)[: TRIALS - min(len(moving), _MOVING)]]
-        followed = [self._feasible(trial) for trial in moving[: TRIALS - len(goals)]]
-        turns = (kind[index : index + 1] for index in range(TRIALS) for kind in (goals, followed))
-        return [trial for turn in turns for trial in turn]
+    def scenes(self, setpoint: Array | None) -> list[Scene]:
+        """Return up to `SCENES`, with goals and moving references in turn."""
+        problem, moving = self._problem, [*self._moving()]
+        bounds, count = (problem.u_min, problem.u_max), SCENES - min(len(moving), _MOVING)
+        goals = [] if setpoint is None else [self._to((setpoint, np.clip(0.0, *bounds)), given=True) for _ in range(2)]
+        drawn = resting_states(self._predictor, self._data, SCENES, bounds, 1, (problem.x_min, problem.x_max))
+        goals += [self._to(goal) for goal in drawn[: count - len(goals)]]
+        followed = [self._feasible(trial) for trial in moving[: SCENES - len(goals)]]
+        turns = (kind[index : index + 1] for index in range(SCENES) for kind in (goals, followed))
+        return [scene for turn in turns for scene in turn]
 
-    def _to(self, goal: tuple[Array, Array]) -> Trial:
+    def _to(self, goal: tuple[Array, Array], given: bool = False) -> Scene:
         """Give the trial the time that it takes. If a plant is too slow for any, start nearer to the goal."""
         drawn = [
             to_goal(self._predictor, self._data, self._horizon, _PATIENCE, goal, self._rng) for _ in range(_CANDIDATES)
@@ -51,23 +67,29 @@ class Programme:
             if run.lost or len(off) < _PATIENCE or off[-1] > 0.95 * off[-_REST]:
                 break
         steps = min(len(off) * 3 // 2, _PATIENCE) + _REST
-        return trial._replace(reference=np.tile(trial.reference[0], (steps, 1)), inputs=np.tile(goal[1], (steps, 1)))
+        trial = trial._replace(reference=np.tile(trial.reference[0], (steps, 1)), inputs=np.tile(goal[1], (steps, 1)))
+        reached, aim = not run.lost and len(off) < _PATIENCE, trial.reference
+        if not (run.lost or reached) and (self._problem.pulls or self._pilot.gauge.is_constrained()):
+            aim = np.tile(run.states[-1], (steps, 1))
+            reached = self._has_arrived(run.states[-_REST:], aim, _REST)
+        return Scene(trial, aim if reached else trial.reference, reached, given)
 
-    def _has_arrived(self, states: Array, reference: Array) -> bool:
-        return bool((self._yardstick.distances(states[-self._horizon :], reference) < _ARRIVED).all())
+    def _has_arrived(self, states: Array, reference: Array, steps: int = 0) -> bool:
+        return bool((self._yardstick.distances(states[-(steps or self._horizon) :], reference) < _ARRIVED).all())
 
     def _moving(self) -> Iterator[Trial]:
         """Yield the liveliest of some recorded stretches, and then any."""
         past, longest = self._predictor.past + 1, max(len(u) for _, u in self._data.episodes)
         steps = min(_STEPS, longest - past)
         stretches = Windows(self._data, steps, past)
-        for index in range(TRIALS if steps >= _LEAST_STEPS else 0):
+        for index in range(SCENES if steps >= _LEAST_STEPS else 0):
             x, u = stretches.subset(self._rng.integers(len(stretches), size=1 if index else _CANDIDATES)).arrays()
             lag = min(self._horizon, steps // 2)
             i = np.argmax([self._yardstick.distances(one[lag:], one[:-lag]).mean() for one in x])
             yield smoothed(Trial(x[i, : past + 1], u[i, :past], x[i, past + 1 :], u[i, past:]), self._predictor)
 
-    def _feasible(self, trial: Trial) -> Trial:
+    def _feasible(self, trial: Trial) -> Scene:
         """Take what the pilot makes of a reference as the reference: the plant can follow that within the bounds."""
         run = rehearse(self._pilot, self._plant, trial, 0)
-        return trial if run.lost else trial._replace(reference=run.states, inputs=run.inputs)
+        trial = trial if run.lost else trial._replace(reference=run.states, inputs=run.inputs)
+        return Scene(trial, trial.reference, not run.lost)

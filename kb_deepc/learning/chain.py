@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kb_deepc.control.budget import LIMITED, check_size, seconds_allowed
+from kb_deepc.control.learnt import Misses
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import SettingError, brief
 from kb_deepc.learning.actuators import find_delay, find_limits, find_servos, read_limits
@@ -43,6 +44,7 @@ class Chain:
     fitter: ChainFitter
     predictor: ChainedPredictor
     score: Score
+    misses: Misses
 
     def halves(self) -> list[Dataset]:
         """Return some stretches from all over the fitter's data, dealt out in turn."""
@@ -78,9 +80,9 @@ def learn_chain(data: Dataset, settings: Settings, tick: Callable[[], object]) -
         settings, structure = _with_terms(replace(fitter, data=_abridged(data)), settings, tick)
         fitter = replace(fitter, structure=structure)
     predictor = fitter.fit(_read_terms(settings.lifting, fitter, settings.lags), settings.lags)
-    score = fitter.held_out(predictor, settings.lags)
+    score, misses = fitter.held_out(predictor, settings.lags), fitter.misses(predictor)
     predictor.limits, predictor.paces = limits, fitter.paces()
-    return Chain(replace(settings, method="kb-chained", denoise=False, ridge=ridge), fitter, predictor, score)
+    return Chain(replace(settings, method="kb-chained", denoise=False, ridge=ridge), fitter, predictor, score, misses)
 
 
 def _abridged(data: Dataset) -> Dataset:

@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kb_deepc.control.learnt import Misses
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import DataError, SettingError
+from kb_deepc.learning.calibration import calibrate
 from kb_deepc.learning.samples import Samples, Structure
 from kb_deepc.learning.sparse_fit import Moments
-from kb_deepc.learning.validation import Score, excerpt, folds, score
+from kb_deepc.learning.validation import Fold, Score, excerpt, folds, score
 from kb_deepc.prediction.algebra import ONE, combine
 from kb_deepc.prediction.chained import ChainedPredictor
 from kb_deepc.prediction.expressions import Tree
@@ -64,13 +66,20 @@ class ChainFitter:
 
     def held_out(self, fitted: ChainedPredictor, history: int) -> Score:
         """Score a fit's terms on folds of the data, whose windows have room for `history` earlier samples."""
-        windows = Windows(self.data, self.horizon, history, fitted.coordinates.planar)
+        dealt = self._folds(history)
+        return score(dealt, [[self.refit(fitted, fold.train.data)] for fold in dealt], [self.ridge])
+
+    def misses(self, fitted: ChainedPredictor) -> Misses:
+        """Rank the errors of a fit's terms on those folds."""
+        return calibrate([(fold.recorded, self.refit(fitted, fold.train.data)) for fold in self._folds(fitted.past)])
+
+    def _folds(self, history: int) -> list[Fold]:
+        windows = Windows(self.data, self.horizon, history, self.structure.coordinates.planar)
         if not len(windows):
             raise DataError(
                 f"No episode has the {windows.length} steps of horizon and past. Record for longer, or shorten them."
             )
-        dealt = folds(windows, excerpt(windows), denoise=False)
-        return score(dealt, [[self.refit(fitted, fold.train.data)] for fold in dealt], [self.ridge])
+        return folds(windows, excerpt(windows), denoise=False)
 
     def lifting_of(self, fitted: ChainedPredictor) -> list[Tree]:
         """Return the terms that a fit uses, but for the linear ones."""

@@ -8,7 +8,8 @@ import numpy as np
 from kb_deepc.arrays import Array
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import DataError, brief
-from kb_deepc.learning.candidates import Candidate, choose, options
+from kb_deepc.learning.calibration import calibrate
+from kb_deepc.learning.candidates import Candidate, Option, choose, options
 from kb_deepc.learning.denoising import Denoiser
 from kb_deepc.learning.finalist import Finalist, summary
 from kb_deepc.learning.relations import state_indices
@@ -67,10 +68,7 @@ def learn_direct(
     if not np.isfinite(score.error):
         raise DataError("The predictor overflows on held-out data. Use a smaller lifting or a larger ridge.")
     fitted = windows.like(denoiser(data)) if denoiser and denoise else windows
-    hankel = option.regression.hankel
-    predictor = DirectPredictor(hankel, option.regression.gains(option.regression.moments(fitted), score.ridge))
-    if option.method == "l-mpc":
-        predictor = LinearisedPredictor(hankel, predictor.gains, get_plant(settings.plant), data.dt)
+    predictor = _causal(option, fitted, score.ridge, settings)
     functions = assemble([tree for _, tree in carried])
     evaluated = _unpredictable(predictor, fitted, functions)
     notes += [
@@ -78,9 +76,13 @@ def learn_direct(
         for (label, _), poor in zip(carried, evaluated, strict=True)
         if poor
     ]
-    learnt = dataclasses.replace(summary(predictor, windows, functions, score, notes), evaluated=evaluated)
-    if settings.formulation == "paper" and option.method.endswith("deepc"):
-        learnt = dataclasses.replace(learnt, paper=PaperPredictor.of(hankel, settings.lambda_g, settings.lambda_z))
+    tested = [
+        (fold.recorded, _paper(option, fold.train, settings) or _causal(option, fold.train, score.ridge, settings))
+        for fold in dealt
+    ]
+    misses = calibrate(tested, denoiser.gain if denoiser and denoise else None)
+    learnt = summary(predictor, windows, functions, score, misses, notes)
+    learnt = dataclasses.replace(learnt, evaluated=evaluated, paper=_paper(option, windows, settings))
     if denoiser:
         learnt = dataclasses.replace(learnt, noise=denoiser.noise, filter_gain=denoiser.gain)
     chosen = {"method": option.method, "lifting": option.lifting, "ridge": score.ridge, "denoise": denoise}
@@ -91,6 +93,19 @@ def learn_direct(
         for o, s in zip(tried, scores, strict=True)
     ]
     return Finalist(Settings.parse(settings.plain() | chosen | unused | caution), learnt, candidates[best], candidates)
+
+
+def _causal(option: Option, windows: Windows, ridge: float, settings: Settings) -> DirectPredictor:
+    hankel, gains = option.regression.hankel, option.regression.gains(option.regression.moments(windows), ridge)
+    if option.method == "l-mpc":
+        return LinearisedPredictor(hankel, gains, get_plant(settings.plant), windows.data.dt)
+    return DirectPredictor(hankel, gains)
+
+
+def _paper(option: Option, windows: Windows, settings: Settings) -> PaperPredictor | None:
+    if settings.formulation != "paper" or not option.method.endswith("deepc"):
+        return None
+    return PaperPredictor.of(option.regression.hankel, settings.lambda_g, settings.lambda_z, windows)
 
 
 def check_excitation(hankel: Hankel, settings: Settings) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from kb_deepc.control.budget import MAX_INPUTS, model_time, seconds_allowed
 from kb_deepc.control.carried import Carried
-from kb_deepc.control.learnt import Learnt
+from kb_deepc.control.learnt import Learnt, Misses
 from kb_deepc.data.series import count_of
 from kb_deepc.learning.candidates import Candidate
 from kb_deepc.learning.chain import Chain
@@ -36,7 +36,9 @@ class Finalist(NamedTuple):
     tried: list[Candidate]
 
 
-def summary(predictor: Predictor, windows: Windows, functions: Program, score: Score, notes: list[str]) -> Learnt:
+def summary(
+    predictor: Predictor, windows: Windows, functions: Program, score: Score, misses: Misses, notes: list[str]
+) -> Learnt:
     """Return what a controller keeps of `windows`, with no filter and with every function evaluated."""
     data, states = windows.data, windows.sample()
     parts = states, np.nan_to_num(functions(states), posinf=0, neginf=0), windows.inputs
@@ -49,6 +51,7 @@ def summary(predictor: Predictor, windows: Windows, functions: Program, score: S
         predictor=predictor,
         paper=None,
         covariance=score.covariance,
+        misses=misses,
         noise=np.zeros(data.nx),
         filter_gain=np.ones(data.nx),
         evaluated=np.ones(len(functions.results), dtype=bool),
@@ -67,7 +70,9 @@ def chain_finalists(chain: Chain, carried: Carried, notes: list[str]) -> list[Fi
     """Return the chain at each lookahead that is worth rehearsing, the usual one first."""
     settings, data, functions = chain.settings, chain.fitter.data, [tree for _, tree in carried.functions]
     windows = Windows(data, settings.horizon, 0, settings.frame == "planar")
-    learnt = summary(chain.predictor, windows, assemble(functions), chain.score, notes * (not settings.relations))
+    learnt = summary(
+        chain.predictor, windows, assemble(functions), chain.score, chain.misses, notes * (not settings.relations)
+    )
     learnt = dataclasses.replace(learnt, findings=list(_findings(chain)))
     model = chain.predictor.model(1, functions, learnt.evaluated, learnt.ranges)
     seconds, lookaheads = model_time(model), [settings.steps]

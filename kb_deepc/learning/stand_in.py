@@ -41,6 +41,12 @@ class StandIn:
         calm._residuals = np.zeros_like(self._residuals[:1])
         return calm
 
+    def fork(self) -> "StandIn":
+        """Return a plant that goes on from where this one is."""
+        other = copy.copy(self)
+        other._rows = self._rows.copy()
+        return other
+
     def start(self, trial: Trial, seed: int) -> Array:
         """Take up the trial's history, and return the first state."""
         past, size = self.predictor.past, self.predictor.coordinates.size

@@ -7,6 +7,7 @@ from kb_deepc.arrays import Array
 from kb_deepc.prediction.hankel import Hankel, triangle
 from kb_deepc.prediction.predictor import DirectPredictor
 from kb_deepc.prediction.regressors import Regressors
+from kb_deepc.prediction.windows import Windows
 
 _RANK_TOLERANCE = 1e-10
 _OUT_OF_RANGE = 1e4
@@ -30,10 +31,10 @@ class PaperPredictor(DirectPredictor):
         self.curvature = 2 * self.penalty.T @ self.penalty
 
     @classmethod
-    def of(cls, hankel: Hankel, lambda_g: float, lambda_z: float) -> "PaperPredictor":
-        """Return the one for these Hankel matrices and weights."""
+    def of(cls, hankel: Hankel, lambda_g: float, lambda_z: float, windows: Windows | None = None) -> "PaperPredictor":
+        """Return the one for these weights and Hankel matrices, or for such matrices of other `windows`."""
         rows, future = hankel.rows - 1, hankel.layout.horizon * hankel.predicted
-        factor = triangle((np.hstack([w[:, 1:], z]) for w, z in hankel.blocks()), rows + future)
+        factor = triangle((np.hstack([w[:, 1:], z]) for w, z in hankel.blocks(windows)), rows + future)
         length = np.linalg.norm(factor[:, :rows], axis=0)
         length[length == 0] = 1
         left, values, right = np.linalg.svd(factor[:rows, :rows] / length)
@@ -45,7 +46,7 @@ class PaperPredictor(DirectPredictor):
         residual = np.vstack([projected[rank:], factor[rows:, rows:]])  # residual' residual = E E'
         root = triangle(iter([residual / np.sqrt(lambda_g), np.eye(future) / np.sqrt(lambda_z)]), future)
         whiten = solve_triangular(root, np.eye(future), trans="T")
-        stiffness = _OUT_OF_RANGE * np.sqrt(max(lambda_g, lambda_z) * len(hankel.windows))
+        stiffness = _OUT_OF_RANGE * np.sqrt(max(lambda_g, lambda_z) * len(windows or hankel.windows))
         on_w = np.vstack([np.sqrt(lambda_g) * inverse, stiffness * right[rank:], -whiten @ gains.T])
         on_z = np.vstack([np.zeros((rows, future)), whiten])
         return cls(hankel, np.vstack([np.zeros(future), gains]), np.hstack([np.zeros((len(on_w), 1)), on_w, on_z]))

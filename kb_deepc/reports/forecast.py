@@ -7,6 +7,7 @@ import numpy as np
 from kb_deepc.arrays import Array
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import DataError
+from kb_deepc.learning.chain import Chain
 from kb_deepc.learning.direct import direct_windows
 from kb_deepc.learning.selection import select
 from kb_deepc.prediction.chained import ChainedPredictor
@@ -21,7 +22,7 @@ class Forecast:
     """Predictions (B, horizon, nx) of held-out windows beside the `truth`, and the `present` state (B, 1, nx).
 
     `blind` is predicted from the inputs of other windows. In the planar frame, each window is seen
-    from its own present pose. `settings` are those that the predictor chose.
+    from its own present pose. `settings` are those that the predictor chose, and `chain` is any that was fitted.
     """
 
     settings: Settings
@@ -29,6 +30,7 @@ class Forecast:
     truth: Array
     predicted: Array
     blind: Array
+    chain: Chain | None
 
     def rmse(self, predicted: Array) -> Array:
         """The RMS error (horizon, nx) of `predicted` at each step. Pass `present` for holding still."""
@@ -77,4 +79,4 @@ def forecast(train: Dataset, test: Dataset, settings: Settings) -> Forecast:
     others = np.random.default_rng(0).permutation(len(u))
     mixed = np.concatenate([u[:, :past], u[others, past:]], axis=1)
     predicted, blind = (predictor.predict(x[:, : past + 1], inputs) for inputs in (u, mixed))
-    return Forecast(chosen.settings, x[:, past : past + 1], x[:, past + 1 :], predicted, blind)
+    return Forecast(chosen.settings, x[:, past : past + 1], x[:, past + 1 :], predicted, blind, chosen.chain)

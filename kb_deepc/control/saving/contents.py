@@ -8,10 +8,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from kb_deepc.arrays import Array
 from kb_deepc.control.budget import check_size
 from kb_deepc.control.carried import Carried, Vocabulary
-from kb_deepc.control.learnt import ARRAYS, Learnt
+from kb_deepc.control.learnt import ARRAYS, LEVELS, Learnt, Misses
 from kb_deepc.control.origin import ANSWERS, Origin, Verdict
 from kb_deepc.control.saving import archive
 from kb_deepc.control.saving.parts import Arrays, Part, Reach, written
@@ -83,6 +85,7 @@ def _write(contents: Contents) -> tuple[dict[str, object], dict[str, Array]]:
         "predictor": predictor,
     }
     arrays |= {name: getattr(learnt, name) for name in ARRAYS} | learnt.ranges._asdict()
+    arrays |= {f"miss_{name}": array for name, array in learnt.misses._asdict().items()}
     arrays |= {name: getattr(recording, name) for name in _SUMMARY_ARRAYS}
     return document, arrays | {"step_error": origin.step_error}
 
@@ -151,10 +154,15 @@ def _read_learnt(document: Part, arrays: Arrays, settings: Settings, recording: 
     }
     ranges = Ranges(*(arrays.get(name, (nx + functions + nu,)) for name in Ranges._fields))
     Part(None, "spread").require((ranges.spread > 0).all(), "positive")
+    steps = sizes["tested"], nx
+    shapes = zip(Misses._fields, ((LEVELS, *steps), (LEVELS,), steps), strict=True)
+    misses = Misses(*(arrays.get(f"miss_{name}", shape) for name, shape in shapes))
+    Part(None, "miss_risks").require(misses.risks.min() > 0 and min(map(np.min, misses)) >= 0, "positive")
     return Learnt(
         predictor=predictor,
         paper=paper,
         ranges=ranges,
+        misses=misses,
         findings=document.at("findings").texts(),
         notes=document.at("notes").texts(),
         dt=recording.dt,

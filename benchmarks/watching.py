@@ -1,0 +1,183 @@
+"""The faults `tracking_error` and `oscillation` on true plants: quiet on healthy loops, and raised on spoiled ones.
+
+    python -m benchmarks.watching [--keep FOLDER] [PLANT ...]
+
+Each loop runs under the node's supervisor for 60 s, or for 600 steps if that is longer. A loop is spoiled from a third
+of the way on. The lab's plants need benchmarks/requirements.txt. The exit code is 1 for a false alarm or a miss.
+"""
+
+import argparse
+import sys
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from kb_deepc import Controller, make_controller
+from kb_deepc.config.nodes import ControllerConfig, SimulatorConfig
+from kb_deepc.config.servo_data import settings_for
+from kb_deepc.references.trajectory import Point, joint_goal
+from kb_deepc.simulation import single_process
+from kb_deepc.simulation.scenario import CONTROLLER, SIMULATOR, Scenario, find_config
+from kb_deepc.simulation.simulated_plant import Simulation
+from kb_deepc.supervision.faults import Faults
+from kb_deepc.supervision.sampling import Sample
+from kb_deepc.supervision.supervisor import Supervisor
+from kb_deepc.supervision.worker import Worker
+
+from .lab import CASES, balance, base, car, heaters, pendulum, quadrotor, so_arm
+
+SECONDS, LEAST_STEPS = 60, 600
+TRACKING, OSCILLATION = CODES = "tracking_error", "oscillation"
+
+
+class Loop(NamedTuple):
+    """`reference` is a setpoint, a function of the steps' numbers, or None for the config's own.
+
+    Once it is spoiled, `late` periods more of delay come before `spoil`, which turns a command into what acts, or
+    into None for a plant that is stuck. `expected` are the faults of which one should be raised.
+    """
+
+    source: str
+    what: str
+    plant: Callable | None = None
+    reference: object = None
+    expected: tuple[str, ...] = ()
+    late: int = 0
+    spoil: Callable | None = None
+    tuning: dict | None = None
+
+
+class Bundled:
+    """A shipped plant, as a plant of the lab."""
+
+    def __init__(self, scenario):
+        simulation = Simulation(scenario.parameters(SimulatorConfig).own)
+        simulator, servos = simulation.simulator, list(simulation.plant.servos)
+        self.measure, self.apply = simulator.measure, simulator.apply
+        self.rest = simulator.state[servos] if servos else np.zeros(len(simulation.plant.input_names))
+
+
+def scenario_of(source):
+    name, _, noise = source.partition(", noise ")
+    return Scenario(find_config(name), (SIMULATOR, CONTROLLER), own={SIMULATOR: {"noise": float(noise or 0)}})
+
+
+def learn(source):
+    if source in CASES:
+        return make_controller(CASES[source].record(), **CASES[source].settings)
+    scenario = scenario_of(source)
+    data = single_process.collect(scenario)
+    return make_controller(data, **settings_for(scenario.parameters(ControllerConfig), data)[0].plain())
+
+
+def stuck(u):
+    return None
+
+
+def levels(rows, steps):
+    return lambda k: np.array(rows)[k // steps % len(rows)]
+
+
+TILTED, HOVERING = partial(balance.Balancer, balance.START), np.r_[quadrotor.WAYPOINT, np.zeros(9)]
+ARM, EIGHT = partial(so_arm.SoArm, 0.0), partial(quadrotor.reference, quadrotor.eight)
+NOISY = "vdp, noise 0.01", "inexact_kbr, noise 0.01", "unicycle, noise 0.002", "arm, noise 0.001"
+LOOPS = [
+    *(Loop(name, "its config") for name in ("vdp", "exact_kbr", "inexact_kbr", "unicycle", "arm", "servo_arm")),
+    *(Loop(name, "its config") for name in (*NOISY, "servo_arm, noise 0.001")),
+    Loop("vdp", "a setpoint beyond a state bound", None, [0.8, 0], tuning={"x_max": [0.4, 9]}),
+    Loop(NOISY[0], "a setpoint beyond a state bound", None, [0.8, 0], tuning={"x_max": [0.4, 9]}),
+    Loop("vdp", "a setpoint beyond the input's strength", None, [1.5, 0], (TRACKING,)),
+    Loop("vdp", "a setpoint that is no equilibrium", None, [0, 0.5], (TRACKING,)),
+    Loop(NOISY[0], "a load", expected=(TRACKING,), spoil=lambda u: u + 0.9),
+    Loop(NOISY[0], "an input of the wrong sign", expected=CODES, spoil=np.negative),
+    Loop(NOISY[0], "0.3 s more delay", expected=(OSCILLATION,), late=15),
+    Loop(NOISY[2], "stuck on its figure of eight", expected=(TRACKING,), spoil=stuck),
+    Loop(NOISY[3], "stuck on its wave", expected=(TRACKING,), spoil=stuck),
+    Loop(NOISY[3], "0.1 s more delay on its wave", expected=CODES, late=5),
+    Loop("servo_arm", "stuck on its wave", expected=(TRACKING,), spoil=stuck),
+    *(Loop("pendulum-delay", f"swing-up {n}", partial(pendulum.Pendulum, n), pendulum.UP) for n in range(100, 104)),
+    Loop("pendulum-delay", "held level, too weak", partial(pendulum.Pendulum, 1), [0, 1, 0], CODES),
+    Loop("pendulum-delay", "0.1 s more delay", partial(pendulum.Pendulum, 1), pendulum.UP, CODES, late=2),
+    Loop("pendulum-delay", "a dead motor", partial(pendulum.Pendulum, 1), pendulum.UP, CODES, spoil=np.zeros_like),
+    Loop("balance", "a setpoint", TILTED, balance.GOAL),
+    Loop("balance", "a step every 4 s", TILTED, levels([balance.GOAL, -balance.GOAL], 200)),
+    Loop("balance", "a load", TILTED, balance.GOAL, (TRACKING,), spoil=lambda u: u + 0.3),
+    Loop("balance", "60 ms more delay", TILTED, balance.GOAL, CODES, late=3),
+    *(Loop("base-parks", f"parks from {start}", partial(base.Base, start), [0, 0, 0]) for start in base.STARTS),
+    Loop("base-parks", "parks from 8 m", partial(base.Base, (8, 1, 0)), [0, 0, 0]),
+    Loop("base-parks", "stuck on the way", partial(base.Base, (8, 1, 0)), [0, 0, 0], (TRACKING,), spoil=stuck),
+    Loop("heaters", "four levels", heaters.Heaters, levels(heaters.LEVELS, heaters.LEVEL_STEPS)),
+    Loop("heaters", "one level", heaters.Heaters, [50, 40]),
+    Loop("heaters", "below the room's temperature", heaters.Heaters, [15, 15], (TRACKING,)),
+    Loop("heaters", "a dead heater", heaters.Heaters, [50, 40], (TRACKING,), spoil=lambda u: u * [1, 0]),
+    Loop("heaters", "a minute more delay", heaters.Heaters, [50, 40], (OSCILLATION,), late=12),
+    Loop("so-arm", "a path", ARM, so_arm.reference),
+    Loop("so-arm", "a pose", ARM, so_arm.HOME + 0.2),
+    Loop("so-arm", "stuck on a path", ARM, so_arm.reference, (TRACKING,), spoil=stuck),
+    Loop("so-arm", "0.1 s more delay at a pose", ARM, so_arm.HOME + 0.2, (OSCILLATION,), late=3),
+    Loop("quadrotor", "a figure of eight", quadrotor.Quadrotor, EIGHT),
+    Loop("quadrotor", "a waypoint", quadrotor.Quadrotor, HOVERING),
+    Loop("quadrotor", "a weak motor", quadrotor.Quadrotor, HOVERING, (TRACKING,), spoil=lambda u: u * [0.7, 1, 1, 1]),
+    Loop("quadrotor", "60 ms more delay", quadrotor.Quadrotor, HOVERING, CODES, late=3),
+    Loop("car", "a winding road", partial(car.Car, car.START_ASIDE), car.reference),
+    Loop("car", "dead steering", partial(car.Car, car.START_ASIDE), car.reference, CODES, spoil=lambda u: u * [0, 1]),
+]
+
+
+def watch(loop, controller):
+    """Return the time at which each of the two faults began, counted from the spoiling if any, and its sentence."""
+    controller, scenario = controller.retuned(**loop.tuning or {}), None if loop.plant else scenario_of(loop.source)
+    plant, parameters = (Bundled(scenario), scenario.values(CONTROLLER)) if scenario else (loop.plant(), {})
+    steps, now, found = max(round(SECONDS / controller.dt), LEAST_STEPS), 0.0, {}
+    if not (loop.reference is None or callable(loop.reference)):
+        parameters |= {"setpoint": loop.reference, "wave_amplitude": 0}
+    faults, onset = Faults(lambda: now), steps // 3 if loop.late or loop.spoil else 0
+    supervisor = Supervisor(controller, ControllerConfig.parse(parameters), True, faults, Worker())
+    if callable(loop.reference):
+        rows = loop.reference(np.arange(steps + controller.preview))
+        points = [Point(k * controller.dt, row) for k, row in enumerate(rows.tolist())]
+        supervisor.references.offer(joint_goal(supervisor.references.layout, [], points))
+    under_way = deque([plant.rest] * (0 if scenario else CASES[loop.source].delay))
+    for k in range(steps):
+        now = k * controller.dt
+        under_way.extend([supervisor.answer(Sample(plant.measure(), now, now)).u] * (1 + loop.late * (k == onset)))
+        u = loop.spoil(under_way.popleft()) if loop.spoil and k >= onset else under_way.popleft()
+        if u is not None:
+            plant.apply(u)
+        for code, sentence in faults.take_new():
+            if code in CODES:
+                found.setdefault(code, ((k - onset) * controller.dt, sentence))
+    return found
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("plants", nargs="*", default=[""], metavar="PLANT", help="the start of a name; default: all")
+    parser.add_argument("--keep", type=Path, metavar="FOLDER", help="save the controllers here, and use them again")
+    args = parser.parse_args()
+    controllers, wrong = {}, 0
+    loops = [loop for loop in LOOPS if loop.source.startswith(tuple(args.plants))]
+    print("| Plant | Loop | Right | Raised |\n|---|---|---|---|")
+    for loop in loops:
+        if loop.source not in controllers:
+            file = args.keep and args.keep / f"{loop.source}.npz"
+            controllers[loop.source] = Controller.load(file) if file and file.exists() else learn(loop.source)
+            if file:
+                controllers[loop.source].save(file)
+        found = watch(loop, controllers[loop.source])
+        right = bool(set(found) & set(loop.expected)) if loop.expected else not found
+        right &= all(time >= 0 for time, _ in found.values())
+        raised = " ".join(f"`{code}` after {time:.0f} s: {sentence}" for code, (time, sentence) in found.items())
+        print(f"| {loop.source} | {loop.what} | {'yes' if right else '**no**'} | {raised} |", flush=True)
+        wrong += not right
+    healthy = sum(not loop.expected for loop in loops)
+    print(f"\n{healthy} healthy and {len(loops) - healthy} failing loops. Wrong: {wrong}.")
+    return int(wrong > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

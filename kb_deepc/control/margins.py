@@ -1,0 +1,84 @@
+"""Bounds on the prediction's error, and how far a plan keeps from each constraint because of them."""
+
+import numpy as np
+
+from kb_deepc.arrays import Array
+from kb_deepc.control.carried import Form
+from kb_deepc.control.learnt import Learnt
+from kb_deepc.control.problem import Problem
+from kb_deepc.errors import DataError
+from kb_deepc.prediction.model import Model
+
+_POINTS, _PROJECTIONS = 64, 8  # on the edge of a curved constraint, and the Newton steps that take them there
+_EASILY = 2.0  # times the margin. Less makes the inputs rougher at a bound, and more widens the margin
+_STEEP = 0.9  # the share of that edge for which the margin is enough
+
+
+def error_bounds(learnt: Learnt, risk: float) -> Array:
+    """Return the half-widths (steps, nx) that held all but the share `risk` of the held-out errors.
+
+    Raises DataError if there were too few of those to tell.
+    """
+    risks = learnt.misses.risks
+    if risk < risks[0]:
+        if risks[0] >= 1:
+            raise DataError("The data is too short to hold a part out, so its errors have no bound. Record for longer.")
+        raise DataError(
+            f"A risk of {risk:g} cannot be told from {round(1 / risks[0]) - 1} held-out windows. Ask for "
+            f"{1.005 * risks[0]:.3g} or more, or record for longer if the data has under 2000 samples."
+        )
+    return np.array(learnt.misses.sizes[np.flatnonzero(risks <= risk)[-1]])
+
+
+class Margins:
+    """Gives the constraints of `problem` their margins for a `risk`. With none, they have none."""
+
+    def __init__(self, problem: Problem, model: Model, learnt: Learnt, risk: float | None) -> None:
+        self._model, self._errors = model, None if risk is None else error_bounds(learnt, risk)
+        if self._errors is not None:
+            self._errors *= learnt.misses.true_share
+            self._response = _response(problem, learnt, len(self._errors))
+
+    def of(self, form: Form, limit: float) -> tuple[Array, int]:
+        """Return the margin for the states at steps 0 to the last, and the first step at which the inputs outweigh it.
+
+        It grows with the error until then. From there on, the next plans mend what comes.
+        """
+        steps = self._model.shape.steps
+        if self._errors is None or not form.outputs or not np.isfinite(limit):
+            return np.zeros(steps + 1), 0
+        slopes = self._slopes(form, limit)
+        margins = np.quantile(np.abs(slopes) @ self._errors.T, _STEEP, axis=0)
+        strength = np.abs(np.einsum("pj,akj->pak", slopes, self._response)).sum(axis=1).mean(axis=0)
+        last = 0 if form.inputs else min(np.flatnonzero(strength > _EASILY * margins), default=len(margins) - 1)
+        return margins[np.clip(np.arange(steps + 1) - 1, 0, last)], int(last) + 1
+
+    @np.errstate(all="ignore")
+    def _slopes(self, form: Form, limit: float) -> Array:
+        """Return the form's derivatives (n, nx) in the states, at points where it meets its limit."""
+        model, nx = self._model, self._model.shape.nx
+        weights, spread = np.zeros(model.shape.ny), model.spread[:nx]
+        weights[list(form.outputs)] = list(form.outputs.values())
+        if not weights[nx:].any():
+            return weights[None, :nx]
+        points = model.center[:nx] + spread * np.random.default_rng(0).standard_normal((_POINTS, nx))
+        nudges = 1e-5 * np.eye(nx + 1, nx, -1) * spread
+        for _ in range(_PROJECTIONS):
+            values = model.measure(points[:, None] + nudges)[..., weights != 0] @ weights[weights != 0]
+            slopes, excess = (values[:, 1:] - values[:, :1]) / 1e-5, values[:, :1] + form.constant - limit
+            points -= 0 if form.inputs else spread * slopes * excess / (slopes**2).sum(axis=1, keepdims=True)
+        found = np.isfinite(slopes).all(axis=1)
+        return slopes[found] / spread if found.any() else weights[None, :nx]
+
+
+@np.errstate(all="ignore")
+def _response(problem: Problem, learnt: Learnt, steps: int) -> Array:
+    """Return how far (nu, steps, nx) each input moves the states, from the middle of the data, if it is pushed."""
+    nx, past = len(learnt.state_names), learnt.predictor.past
+    center, spread = learnt.ranges
+    pushes = np.minimum((problem.u_max - problem.u_min) / 2, 2 * spread[-len(problem.u_min) :])
+    ramps = np.minimum(np.arange(1, steps + 1)[:, None] * problem.du_max, pushes)
+    u = np.tile(center[-len(pushes) :], (len(pushes) + 1, past + steps, 1))
+    u[1:, past:] += np.eye(len(pushes))[:, None] * ramps
+    states = learnt.predictor.predict(np.tile(center[:nx], (len(u), past + 1, 1)), u)
+    return np.nan_to_num(states[1:] - states[0])
