@@ -19,7 +19,7 @@ from kb_deepc.plants import Simulator
 from .suite import DEVELOPMENT, HELD_OUT
 
 TASKS = {task.plant.name: task for task in DEVELOPMENT + HELD_OUT}
-STEPS, APPROACH, BISECTIONS = 2300, 300, 7
+STEPS, APPROACH, BISECTIONS = 2300, 300, 6
 
 
 class Ride(NamedTuple):
@@ -57,7 +57,7 @@ def bounded(ride, inward=0.0):
 
 
 def least_margin(ride, controller, noise, seed, risk):
-    low, high, least = -5 * noise[0], 5 * noise[0], np.nan
+    low, high, least = -noise[0], 3 * noise[0], np.nan
     for _ in range(BISECTIONS):
         inward = (low + high) / 2
         share, margin = ridden(ride, controller.retuned(x_max=bounded(ride, inward)), noise, seed)
@@ -66,7 +66,7 @@ def least_margin(ride, controller, noise, seed, risk):
 
 
 def coverage(controller, fresh, risk):
-    """Return the largest share of errors beyond `error_bounds`, over the steps and states."""
+    """Return the share of errors beyond `error_bounds`, for each step and state."""
     past, horizon = controller.settings.past, controller.settings.horizon
     errors = [
         controller.predict(x[k - past : k + 1], u[k - past : k + horizon]) - x[k + 1 : k + 1 + horizon]

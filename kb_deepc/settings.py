@@ -127,6 +127,7 @@ class Settings(Declared):
         "Smooth noise out of the data and filter the live state, if any is found (`causal` only).",
     )
     offset_free: bool = setting(False, flag(), "Estimate and cancel a constant disturbance.")
+    adapt: bool = setting(False, flag(), "Follow a changing plant, by a correction that is fitted to live data.")
     solver: str = setting(
         "auto", choice("auto", "osqp", "ipopt"), "`auto` is the fast path. `osqp` solves the convex methods only."
     )

@@ -2,27 +2,31 @@
 
 import argparse
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
+from kb_deepc.arrays import Array
 from kb_deepc.cli.options import add_settings, given_settings
 from kb_deepc.config.dataset_source import load_dataset
 from kb_deepc.config.nodes import ControllerConfig
+from kb_deepc.config.parameters import ControllerParameters
 from kb_deepc.config.servo_data import settings_for
+from kb_deepc.control.saving.archive import check_destination
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.data.sources import is_recording
 from kb_deepc.errors import DataError
 from kb_deepc.files import write_text
 from kb_deepc.learning.building import progress
+from kb_deepc.reports.advice import advice
 from kb_deepc.reports.assessment import assess
 from kb_deepc.reports.check_page import check_page
 from kb_deepc.reports.destination import add_destination, destination
 from kb_deepc.reports.findings import findings, sections
 from kb_deepc.reports.sections import Section
 from kb_deepc.reports.terminal import show
-from kb_deepc.reports.verdict import advice, verdict
+from kb_deepc.reports.verdict import verdict
 from kb_deepc.settings import Settings
 from kb_deepc.simulation.scenario import CONTROLLER, Scenario
 
@@ -33,40 +37,59 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "dataset", metavar="FILE", help="the nodes' parameter file, or a dataset from kb-deepc import or data_collector"
     )
     parser.add_argument("--json", action="store_true", help="print the findings as JSON in place of text")
+    parser.add_argument("--save", metavar="CONTROLLER", help="write the controller that was judged, with its verdict")
+    parser.add_argument("--setpoint", metavar="VALUE", nargs="+", help="a goal to rehearse (default: the file's)")
     add_destination(parser)
     add_settings(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     """Print the findings and write the page. A verdict of no is a finding, not a failure."""
-    data, settings = _load(args.dataset, given_settings(args), lambda line: None if args.json else show(line))
-    path = destination(args.dataset, args.output)
+    aim = {"setpoint": args.setpoint[0] if len(args.setpoint) == 1 else args.setpoint} if args.setpoint else {}
+    data, settings, setpoint = _load(
+        args.dataset, given_settings(args) | aim, lambda line: None if args.json else show(line)
+    )
+    path, saved = destination(args.dataset, args.output), None if args.save is None else Path(args.save).expanduser()
+    if saved:
+        check_destination(saved, taken=path)
     with np.errstate(all="ignore"):
-        with progress("Checking", 60) as tick:
-            found = assess(data, settings, tick)
+        with progress("Checking", 90) as tick:
+            found = assess(data, settings, tick, setpoint)
         write_text(path, check_page(found, Path(args.dataset).name))
+        written = {"page": str(path)}
+        if saved and found.controller:
+            found.controller.verdict = verdict(found)
+            found.controller.save(saved)
+            written["controller"] = str(saved)
         if args.json:
-            for line in json.dumps({**findings(found), "page": str(path)}, indent=2, allow_nan=False).splitlines():
+            for line in json.dumps(findings(found) | written, indent=2, allow_nan=False).splitlines():
                 show(line)
-            return 0
-        show(f"Wrote {path}")
-        show("")
-        for section in (*sections(found), Section("Verdict", [verdict(found)[1]]), Section("Next", advice(found))):
-            section.show()
+        else:
+            show(f"Wrote {' and '.join(written.values())}")
+            show("")
+            for section in (*sections(found), Section("Verdict", [verdict(found)[1]]), Section("Next", advice(found))):
+                section.show()
+    if saved and not found.controller:
+        raise DataError(f"{saved} was not written, as no controller can be built. {found.obstacles['controller']}")
     return 0
 
 
-def _load(name: str, given: Mapping[str, object], say: Callable[[str], None]) -> tuple[Dataset, Settings]:
-    """Read a dataset, or a parameter file as the controller node does. The `given` settings outrank the file's."""
+def _load(name: str, given: dict[str, object], say: Callable[[str], None]) -> tuple[Dataset, Settings, Array | None]:
+    """Read a dataset, or a parameter file as the controller node does. What is `given` outranks the file."""
     path = Path(name).expanduser()
     if path.suffix.lower() in (".yaml", ".yml") and path.name != "metadata.yaml":
         config = Scenario(path.absolute(), (CONTROLLER,), given).parameters(ControllerConfig)
+        if config.own.controller and not config.own.dataset:
+            raise DataError(f"{name} names a saved controller and no dataset. Set dataset too: a check needs the data.")
+        if config.own.controller:
+            say(f"The node runs {config.own.controller}. To make that the one judged here, give it to --save.")
         data = load_dataset(config, say)
         settings, note = settings_for(config, data)
         if note:
             say(note)
-        return data, settings
+        return data, settings, config.own.setpoint
+    setpoint = ControllerParameters.parse({"setpoint": given.pop("setpoint", None)}).setpoint
     settings = Settings.parse(given)
     if is_recording(name):
         raise DataError(f"{name} is not a dataset. Make one from it first: see kb-deepc import {name}")
-    return Dataset.load(name), settings
+    return Dataset.load(name), settings, setpoint

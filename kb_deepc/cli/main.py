@@ -14,7 +14,7 @@ COMMANDS = {
     "simulate": ("simulate", "run the same loop in one process, with no ROS"),
     "init": ("init", "turn a recording into a parameter file for your robot"),
     "import": ("importing", "turn bags and logs into a dataset"),
-    "check": ("check", "say whether a dataset is good enough to control with"),
+    "check": ("check", "rehearse a dataset's controller, give a verdict, and save it"),
     "report": ("report", "turn a run's log or bag into an HTML page"),
     "reproduce": ("reproduce", "write the paper's tables and figures"),
 }

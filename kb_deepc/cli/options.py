@@ -4,7 +4,6 @@ import argparse
 import dataclasses
 import re
 from collections.abc import Collection
-from typing import Any
 
 from kb_deepc.settings import Settings
 
@@ -27,7 +26,7 @@ def add_settings(parser: argparse.ArgumentParser, names: Collection[str] | None 
             )
 
 
-def given_settings(args: argparse.Namespace) -> dict[str, Any]:
+def given_settings(args: argparse.Namespace) -> dict[str, object]:
     """Return the settings that were given, as text for `Settings.parse` or `make_controller`."""
     values = {name: getattr(args, f"setting_{name}", None) for name in Settings.names()}
     return {

@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 
 from kb_deepc.arrays import Array, real_array
 from kb_deepc.control import loop, terminal
+from kb_deepc.control.adapting.learner import Learner
+from kb_deepc.control.adapting.progress import Adaptation, adaptation, corrected, knowledge
 from kb_deepc.control.budget import share_out
 from kb_deepc.control.carried import Carried
 from kb_deepc.control.constraints import write_rows
@@ -84,13 +86,15 @@ class Controller:
         self._loop = _set_up(problem, learnt, settings)
         self._rested = False
         self._connect()
+        self._unlearnt = [array.copy() for array in knowledge(self._loop.learner, self._loop.task)]
         center = learnt.ranges.center[: self._nx]
         for _ in range(_MOST_WARM_UP):  # the first also loads everything
             self.step(center, center)
             if self._loop.terminal.state["status"][0] != terminal.UNSETTLED:
                 break
+            self.mistrust()
         self._at_start = [array.copy() for array in self._terminal_arrays()]
-        self.reset()
+        self.forget()
 
     def _connect(self) -> None:
         self._perform: Callable[[int, bool], int] = partial(loop.connect(self._loop), loop.STEP)
@@ -105,7 +109,7 @@ class Controller:
         self._connect()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write it to exactly `path`, atomically, without its history. Raises KbDeepcError."""
+        """Write it to exactly `path`, atomically, as it was before its first step. Raises KbDeepcError."""
         contents.save(contents.Contents(self._learnt, self._carried, self.settings, self.origin, self.verdict), path)
 
     @classmethod
@@ -173,13 +177,30 @@ class Controller:
         return [self._loop.task.objective.terminal, ending.state, ending.point, ending.slope]
 
     def reset(self) -> None:
-        """Forget the history, the warm start and the estimated disturbance."""
+        """Forget the history, the warm start and the estimated disturbance. What `adapt` has learnt stays."""
         held, self._rested = self._loop, self.settings.method == "kb-chained" and self.settings.lags > 0
         held.state["age"], held.draft.state["doubt"] = -1, np.inf
         for array in (held.search.state, held.disturbance.seen, held.task.scratch.offset):
             array.fill(0)
         for array, start in zip(self._terminal_arrays(), self._at_start, strict=True):
             array[:] = start
+        held.terminal.state["stale"] = held.learner.share.any()
+
+    def forget(self) -> None:
+        """Drop what `adapt` has learnt, and `reset`."""
+        for array, start in zip(knowledge(self._loop.learner, self._loop.task), self._unlearnt, strict=True):
+            array[:] = start
+        self.reset()
+
+    def mistrust(self) -> None:
+        """Keep `adapt` from learning from the next step, as its state is a guess or its input did not act."""
+        screen = self._loop.learner.screen
+        screen.state["wait"] = np.maximum(screen.state["wait"], screen.window + 1)
+
+    @property
+    def adaptation(self) -> Adaptation | None:
+        """How far `adapt` has moved the predictor, or None if it is not set."""
+        return self._learnt.prior and adaptation(self._loop.learner, self._learnt.prior)
 
     def step(self, x: ArrayLike, reference: ArrayLike | None = None, applied: ArrayLike | None = None) -> Plan:
         """Return the plan for the measured state `x` (nx,).
@@ -229,7 +250,9 @@ class Controller:
         states = np.vstack([states[:1]] * missing + [states])[-predictor.past - 1 :]
         rested = [self._learnt.steady_input(states[0])] * missing if missing else []
         inputs = np.vstack([*rested, inputs.reshape(wanted)])[-predictor.past - horizon :]
-        return (self._learnt.paper or predictor).predict(states[None], inputs[None])[0]
+        return (self._learnt.paper or corrected(predictor, self._loop.learner, self._loop.task)).predict(
+            states[None], inputs[None]
+        )[0]
 
     def error_bounds(self, risk: float) -> Array:
         """Return half-widths (horizon, nx) about `predict` that hold each measured state, but for the share `risk`.
@@ -241,7 +264,8 @@ class Controller:
             share = _RISK.read(risk)
         except (ValueError, OverflowError):
             raise SettingError(f"risk must be {_RISK.accepts}, not {brief(risk)}. Give a share, as 0.05.") from None
-        return error_bounds(self._learnt, share)[: self.settings.horizon]
+        assert self._learnt.misses
+        return error_bounds(self._learnt.misses, share)[: self.settings.horizon]
 
     def retuned(self, **changes: object) -> "Controller":
         """Return a new controller with other weights or bounds and the same predictor, and no verdict. See `resume`."""
@@ -261,13 +285,13 @@ class Controller:
         for own, others in zip(_memory(self._loop), _memory(other._loop), strict=True):
             own[:] = others
         self._loop.state["age"] = -1 if other._loop.state["age"][0] < 0 else self.settings.control_horizon
-        self._rested = other._rested
+        self._rested, self._loop.terminal.state["stale"] = other._rested, self._loop.learner.share.any()
         self._loop.target.state["rows"], self._loop.draft.state["doubt"] = 0, np.inf
 
 
 def _set_up(problem: Problem, learnt: Learnt, settings: Settings) -> loop.Loop:
     functions = [tree for _, tree in problem.carried.functions]
-    model = learnt.predictor.model(settings.steps, functions, learnt.evaluated, learnt.ranges)
+    model = learnt.predictor.model(settings.steps, functions, learnt.evaluated, learnt.ranges, bool(learnt.prior))
     shape, budget = model.shape, share_out(model, settings, learnt.dt)
     rows = write_rows(problem, model, Margins(problem, model, learnt, settings.risk))
     task = Task.of(model, write_objective(problem, model, learnt, settings), rows)
@@ -287,6 +311,7 @@ def _set_up(problem: Problem, learnt: Learnt, settings: Settings) -> loop.Loop:
         terminal=terminal.Terminal.of(task, budget.terminal),
         state_filter=StateFilter.of(learnt),
         disturbance=Disturbance.of(model, settings.horizon, settings.offset_free),
+        learner=Learner.of(model, learnt),
         control_horizon=settings.control_horizon,
         iterations=budget.iterations,
     )
@@ -303,6 +328,7 @@ def _memory(held: loop.Loop) -> list[Array]:
         disturbance.seen,
         disturbance.recent,
         held.task.scratch.offset,
+        *knowledge(held.learner, held.task),
     ]
 
 

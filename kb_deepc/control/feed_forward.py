@@ -12,6 +12,9 @@ from kb_deepc.prediction.products import add_scaled, dot
 from kb_deepc.prediction.table import copy, fill
 
 _PRIOR = 0.1  # the pull of each coefficient towards zero, in units of the predictor's error for one spread
+_ASTRAY = 3.0**2  # for each state, in units of its error: a misfit that no noise explains
+_CLEARLY = 0.1  # of that misfit: what another pose must get below, as it lies farther away
+_EDGE, _FINE = 1.9, 2500.0  # spreads from the centre at which a recording ends, and the misfit of one more
 _NUDGE = 1e-4
 _MOST_ITERATIONS, _MOST_CHORDS = 16, 4  # of a fresh fit: to a setpoint, and to a moving reference
 _RENEWED = 4  # derivatives in one step
@@ -21,6 +24,25 @@ _LONGEST_STEP = 1.0  # spreads, in one iteration: longer ones leap between the s
 
 @kernel
 def fit_afresh(task: Task, target: Target) -> None:
+    """Fit from the present coefficients. If that leaves a setpoint far from rest or from the data, try from other poses too."""
+    state, count = target.state[0], len(target.columns)
+    least = _descend(task, target)
+    for start in range(len(target.starts) if state.degrees == 1 else 0):
+        if least < _ASTRAY * task.model.shape.nx:
+            break
+        copy(target.best, target.coefficients[:count])
+        copy(target.coefficients, target.starts[start])
+        found = _descend(task, target)
+        if found < _CLEARLY * least:
+            least = found
+        else:
+            copy(target.coefficients, target.best)
+            state.refreshed = 0
+    state.settled = 1
+
+
+@kernel
+def _descend(task: Task, target: Target) -> float:
     """Gauss-Newton on the coefficients. A moving reference, whose derivatives are dear, takes them once."""
     state, misfit = target.state[0], _misfit(task, target, target.residual)
     size = state.degrees * len(target.columns)
@@ -42,7 +64,18 @@ def fit_afresh(task: Task, target: Target) -> None:
         if not found < misfit:
             break
         misfit = found
-    state.settled = 1
+    return misfit + _beyond_data(task, target)
+
+
+@kernel
+def _beyond_data(task: Task, target: Target) -> float:
+    """Return a misfit for leading a state out of the recording, as to the far side of a joint's stop."""
+    model, total = task.model, 0.0
+    for i, column in enumerate(target.columns):
+        now = (target.origin[column] - model.center[column]) / model.spread[column]
+        if column < model.shape.nx and column not in model.angles and abs(now) < _EDGE + 1:
+            total += _FINE * max(abs(now + target.coefficients[i]) - max(_EDGE, abs(now)), 0.0) ** 2
+    return total
 
 
 @kernel

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kb_deepc.arrays import Array
+from kb_deepc.control.adapting.prior import Prior
 from kb_deepc.prediction.paper import PaperPredictor
 from kb_deepc.prediction.predictor import Predictor, Ranges
 
@@ -41,12 +42,12 @@ class Learnt:
     live state. `evaluated` marks the problem's functions that the lifting does not carry. `rest` is the input assumed
     before the first step. `roughness` (2, nu) is the mean square of each recorded input's first and second
     differences. `findings` say what was learnt, and `notes` what fell short.
+    One that is only tried out lacks `misses`, and only one that adapts has a `prior`.
     """
 
     predictor: Predictor
     paper: PaperPredictor | None
     covariance: Array
-    misses: Misses
     noise: Array
     filter_gain: Array
     evaluated: Array
@@ -58,6 +59,8 @@ class Learnt:
     dt: float
     state_names: list[str]
     input_names: list[str]
+    misses: Misses | None = None
+    prior: Prior | None = None
 
     def __post_init__(self) -> None:
         for name, (kind, _) in ARRAYS.items():  # as a file gives them back: the order in memory affects rounding

@@ -7,6 +7,7 @@ import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.control.active_set import clear
+from kb_deepc.control.adapting.learner import CHANGED, SAME, Learner, adapt
 from kb_deepc.control.aiming import aim, face
 from kb_deepc.control.constraints import admitted, is_broken, open_after, yield_to
 from kb_deepc.control.draft import Draft, Task, shift
@@ -52,6 +53,7 @@ class Loop(NamedTuple):
     terminal: Terminal
     state_filter: StateFilter
     disturbance: Disturbance
+    learner: Learner
     control_horizon: int
     iterations: int
 
@@ -138,6 +140,8 @@ def _observe(loop: Loop, told: bool) -> int:
     if first:
         _invent_history(task)
     limit_row(model.limits, history, shape.past, shape.width)
+    if len(loop.learner.share):
+        _adapt(loop, first, followed)
     if loop.disturbance.gain:
         follow_disturbance(model, task.scratch, loop.disturbance, present)
     if len(loop.state_filter.gain):
@@ -151,6 +155,16 @@ def _observe(loop: Loop, told: bool) -> int:
         return HELD
     state.age = 0
     return CONVERGED
+
+
+@kernel
+def _adapt(loop: Loop, first: bool, followed: bool) -> None:
+    outcome = adapt(loop.task.model, loop.task.scratch, loop.learner, loop.row, first, followed)
+    if outcome != SAME:
+        loop.target.state[0].settled = 0
+    if outcome == CHANGED:
+        loop.draft.state[0].doubt = loop.search.challenger.state[0].doubt = np.inf
+        loop.target.state[0].refreshed, loop.terminal.state[0].stale = 0, 1
 
 
 @kernel
@@ -171,6 +185,7 @@ def _rewind(loop: Loop, column: int, jump: float) -> None:
         for table in (
             loop.task.history,
             loop.disturbance.recent,
+            loop.learner.recent,
             loop.draft.table,
             loop.draft.factored,
             challenger.table,

@@ -4,22 +4,23 @@ import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.control.carried import Form
-from kb_deepc.control.learnt import Learnt
+from kb_deepc.control.learnt import Learnt, Misses
 from kb_deepc.control.problem import Problem
 from kb_deepc.errors import DataError
 from kb_deepc.prediction.model import Model
 
 _POINTS, _PROJECTIONS = 64, 8  # on the edge of a curved constraint, and the Newton steps that take them there
 _EASILY = 2.0  # times the margin. Less makes the inputs rougher at a bound, and more widens the margin
+_FELT = 0.2  # of that strength, two steps earlier: it builds up, and is not merely delayed
 _STEEP = 0.9  # the share of that edge for which the margin is enough
 
 
-def error_bounds(learnt: Learnt, risk: float) -> Array:
+def error_bounds(misses: Misses, risk: float) -> Array:
     """Return the half-widths (steps, nx) that held all but the share `risk` of the held-out errors.
 
     Raises DataError if there were too few of those to tell.
     """
-    risks = learnt.misses.risks
+    risks = misses.risks
     if risk < risks[0]:
         if risks[0] >= 1:
             raise DataError("The data is too short to hold a part out, so its errors have no bound. Record for longer.")
@@ -27,16 +28,16 @@ def error_bounds(learnt: Learnt, risk: float) -> Array:
             f"A risk of {risk:g} cannot be told from {round(1 / risks[0]) - 1} held-out windows. Ask for "
             f"{1.005 * risks[0]:.3g} or more, or record for longer if the data has under 2000 samples."
         )
-    return np.array(learnt.misses.sizes[np.flatnonzero(risks <= risk)[-1]])
+    return np.array(misses.sizes[np.flatnonzero(risks <= risk)[-1]])
 
 
 class Margins:
     """Gives the constraints of `problem` their margins for a `risk`. With none, they have none."""
 
     def __init__(self, problem: Problem, model: Model, learnt: Learnt, risk: float | None) -> None:
-        self._model, self._errors = model, None if risk is None else error_bounds(learnt, risk)
-        if self._errors is not None:
-            self._errors *= learnt.misses.true_share
+        self._model, self._wanted, misses = model, bool(risk and learnt.misses), learnt.misses
+        if risk and misses:
+            self._errors, self._one_sided = (error_bounds(misses, n * risk) * misses.true_share for n in (1, 2))
             self._response = _response(problem, learnt, len(self._errors))
 
     def of(self, form: Form, limit: float) -> tuple[Array, int]:
@@ -45,12 +46,14 @@ class Margins:
         It grows with the error until then. From there on, the next plans mend what comes.
         """
         steps = self._model.shape.steps
-        if self._errors is None or not form.outputs or not np.isfinite(limit):
+        if not self._wanted or not form.outputs or not np.isfinite(limit):
             return np.zeros(steps + 1), 0
         slopes = self._slopes(form, limit)
-        margins = np.quantile(np.abs(slopes) @ self._errors.T, _STEEP, axis=0)
+        margins, lean = (np.quantile(np.abs(slopes) @ e.T, _STEEP, axis=0) for e in (self._errors, self._one_sided))
         strength = np.abs(np.einsum("pj,akj->pak", slopes, self._response)).sum(axis=1).mean(axis=0)
         last = 0 if form.inputs else min(np.flatnonzero(strength > _EASILY * margins), default=len(margins) - 1)
+        if last > 1 and strength[last - 2] > _FELT * strength[last]:  # a plant that must brake keeps inside by itself
+            margins = lean
         return margins[np.clip(np.arange(steps + 1) - 1, 0, last)], int(last) + 1
 
     @np.errstate(all="ignore")

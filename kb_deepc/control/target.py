@@ -40,6 +40,8 @@ class Target(NamedTuple):
     columns: Array
     basis: Array
     coefficients: Array
+    starts: Array
+    best: Array
     scale: Array
     whiten: Array
     leeway: Array
@@ -79,6 +81,8 @@ class Target(NamedTuple):
             columns=columns,
             basis=basis,
             coefficients=np.zeros(size),
+            starts=_starts(columns < shape.ny, model.linear or bool(len(model.gains))),
+            best=np.zeros(len(columns)),
             scale=np.r_[scale * (states | ~model.free[: shape.nx]), np.zeros(shape.ny - shape.nx)],
             whiten=np.ascontiguousarray(np.tril(whiten)),
             leeway=np.ascontiguousarray(leeway),
@@ -90,6 +94,12 @@ class Target(NamedTuple):
             missed=np.zeros(shape.span * shape.ny),
             step=np.zeros(size),
         )
+
+
+def _starts(is_state: Array, needless: bool) -> Array:
+    """Return other coefficients to fit a setpoint from, in opposite pairs. Only a pose has several solutions."""
+    half = is_state * np.array([np.ones(len(is_state)), np.resize([1.0, -1.0], len(is_state))])
+    return np.vstack([half, -half])[: 0 if needless or not is_state.any() else None]
 
 
 def _basis(shape: Shape) -> Array:

@@ -23,13 +23,14 @@ _DISCOUNT = 1 - 1 / 5000  # for each step. It bounds the cost of an error that n
 _PATIENCE = 600  # steps, after which a cost that still grows by `_ENDLESS` a step has no limit
 _ENDLESS = 8e-4
 _STEADY, _STEADY_ENOUGH = 2e-5, 1e-3  # the growth in a step at which to stop: at a setpoint, and while moving
-STATE = np.dtype((np.record, [("status", np.int64), ("steps", np.int64), ("heading", float)]))
+STATE = np.dtype((np.record, [("status", np.int64), ("steps", np.int64), ("stale", np.int64), ("heading", float)]))
 
 
 class Terminal(NamedTuple):
     """`slope` is the linearisation about the target's last row, as it was at `point`. `updates` bounds a step's work.
 
     `positions` pairs the entries of the window that are x and y in the planar frame. No `updates` means no cost.
+    It is `stale` once the model has changed.
     """
 
     state: Array
@@ -63,7 +64,7 @@ def follow(task: Task, terminal: Terminal, moving: bool) -> float:
     model, shape, state = task.model, task.model.shape, terminal.state[0]
     weights, cost = task.objective.terminal, task.sweep.cost_to_go
     last, turn = task.target[len(task.target) - shape.width :], 0.0
-    if terminal.updates and _has_moved(task, terminal, last):
+    if terminal.updates and (state.stale or _has_moved(task, terminal, last)):
         segment = task.target[(shape.steps - shape.span) * shape.width :]
         differentiate(model, task.scratch, segment, terminal.slope)
         differentiate_window(model, task.scratch, segment, terminal.slope)
@@ -71,7 +72,7 @@ def follow(task: Task, terminal: Terminal, moving: bool) -> float:
             _turn(weights, terminal.positions, last[2] - terminal.point[2])
             state.heading, turn = last[2] - segment[shape.past * shape.width + 2], _TURN
         copy(terminal.point, last)
-        state.status, state.steps = UNSETTLED, 0
+        state.status, state.steps, state.stale = UNSETTLED, 0, 0
     if state.status != UNSETTLED:
         return 0.0
     for i in range(len(cost)):

@@ -33,7 +33,7 @@ def cast(chain: Chain, others: Sequence[tuple[str, Chain]]) -> list[Part]:
     """
     data = chain.fitter.data
     parts = [
-        _part(f"{name} half of the stretches", chain, chain.fitter.refit(chain.predictor, half), half)
+        _part(f"{name} half of the data", chain, chain.fitter.refit(chain.predictor, half), half)
         for name, half in zip(("one", "the other"), chain.halves(), strict=True)
     ]
     parts += [Part(name, StandIn(one.predictor, data, one.fitter.data), one, True) for name, one in others]

@@ -88,7 +88,7 @@ def _gain_margins(loci: Array) -> tuple[float, float]:
     ends = loci[[0, -1]]
     real = np.r_[before.real[crossing] + share * (after - before).real[crossing], ends.real[np.abs(ends.imag) < 1e-9]]
     least, most = min(real.min(initial=0.0), -1.0), max(real.max(initial=0.0), 1 / (MOST_GAIN - 1))
-    return 1 + 1 / least, 1 + 1 / most
+    return float(1 + 1 / least), float(1 + 1 / most)
 
 
 def _delay_margin(loci: Array) -> float:

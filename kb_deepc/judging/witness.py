@@ -38,4 +38,5 @@ def witness(data: Dataset, asked: Settings, own: Chain | None, tick: Callable[[]
 def expert(chain: Chain, carried: Carried, preview: int) -> Controller:
     """Return the controller that knows `chain` exactly, and looks at least `preview` steps ahead."""
     usual = chain_finalists(chain, carried, [])[0]
-    return Controller(usual.learnt, carried, replace(usual.settings, lookahead=max(usual.settings.steps, preview)))
+    learnt = replace(usual.learnt, misses=usual.calibrate()) if usual.settings.risk else usual.learnt
+    return Controller(learnt, carried, replace(usual.settings, lookahead=max(usual.settings.steps, preview)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 from tqdm import tqdm
@@ -35,7 +36,7 @@ def make_controller(data: Dataset, **settings: object) -> Controller:
 def controller_of(data: Dataset, asked: Settings, chosen: Selection) -> Controller:
     """Return the controller for what was `chosen` from `data` under the settings `asked`."""
     origin = Origin(asked, Summary.of(data), step_error(data, chosen.learnt, chosen.settings.horizon))
-    return Controller(chosen.learnt, Carried(data, asked), chosen.settings, origin)
+    return Controller(replace(chosen.learnt, misses=chosen.calibrate()), Carried(data, asked), chosen.settings, origin)
 
 
 @contextmanager

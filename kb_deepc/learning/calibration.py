@@ -66,5 +66,6 @@ def _true_share(errors: Array, live: Array, memory: Array) -> Array:
     """
     whole = (live**2).mean(axis=0)
     lasting = np.abs((live[:, :-1] * live[:, 1:]).mean(axis=0)) + whole[:-1] / np.sqrt(len(live))
-    true = np.vstack([np.fmin(lasting / memory, whole[:-1]), whole[-1:]])
+    noise = whole[:-1] - np.fmin(lasting / memory, whole[:-1])
+    true = np.maximum(whole - np.vstack([noise, noise[-1:]]), (whole[:-1] - noise).min(axis=0)) if len(noise) else whole
     return np.sqrt(np.nan_to_num(true / (errors**2).mean(axis=0), nan=1.0, posinf=1.0))

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kb_deepc.control.budget import LIMITED, check_size, seconds_allowed
-from kb_deepc.control.learnt import Misses
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import SettingError, brief
 from kb_deepc.learning.actuators import find_delay, find_limits, find_servos, read_limits
@@ -44,7 +43,6 @@ class Chain:
     fitter: ChainFitter
     predictor: ChainedPredictor
     score: Score
-    misses: Misses
 
     def halves(self) -> list[Dataset]:
         """Return some stretches from all over the fitter's data, dealt out in turn."""
@@ -80,9 +78,9 @@ def learn_chain(data: Dataset, settings: Settings, tick: Callable[[], object]) -
         settings, structure = _with_terms(replace(fitter, data=_abridged(data)), settings, tick)
         fitter = replace(fitter, structure=structure)
     predictor = fitter.fit(_read_terms(settings.lifting, fitter, settings.lags), settings.lags)
-    score, misses = fitter.held_out(predictor, settings.lags), fitter.misses(predictor)
+    score = fitter.held_out(predictor, settings.lags)
     predictor.limits, predictor.paces = limits, fitter.paces()
-    return Chain(replace(settings, method="kb-chained", denoise=False, ridge=ridge), fitter, predictor, score, misses)
+    return Chain(replace(settings, method="kb-chained", denoise=False, ridge=ridge), fitter, predictor, score)
 
 
 def _abridged(data: Dataset) -> Dataset:

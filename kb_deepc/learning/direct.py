@@ -2,10 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from kb_deepc.arrays import Array
+from kb_deepc.control.learnt import Learnt, Misses
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import DataError, brief
 from kb_deepc.learning.calibration import calibrate
@@ -76,12 +78,7 @@ def learn_direct(
         for (label, _), poor in zip(carried, evaluated, strict=True)
         if poor
     ]
-    tested = [
-        (fold.recorded, _paper(option, fold.train, settings) or _causal(option, fold.train, score.ridge, settings))
-        for fold in dealt
-    ]
-    misses = calibrate(tested, denoiser.gain if denoiser and denoise else None)
-    learnt = summary(predictor, windows, functions, score, misses, notes)
+    learnt = summary(predictor, windows, functions, score, notes)
     learnt = dataclasses.replace(learnt, evaluated=evaluated, paper=_paper(option, windows, settings))
     if denoiser:
         learnt = dataclasses.replace(learnt, noise=denoiser.noise, filter_gain=denoiser.gain)
@@ -92,7 +89,15 @@ def learn_direct(
         Candidate(o.method, o.lifting, s.ridge, s.error, o.step_time, False, windows.past, windows.horizon)
         for o, s in zip(tried, scores, strict=True)
     ]
-    return Finalist(Settings.parse(settings.plain() | chosen | unused | caution), learnt, candidates[best], candidates)
+    pinned = Settings.parse(settings.plain() | chosen | unused | caution)
+    return Finalist(pinned, learnt, candidates[best], candidates, partial(_misses, option, dealt, pinned, learnt))
+
+
+def _misses(option: Option, dealt: list[Fold], settings: Settings, learnt: Learnt) -> Misses:
+    ridge = float(settings.ridge)
+    fits = (_paper(option, fold.train, settings) or _causal(option, fold.train, ridge, settings) for fold in dealt)
+    tested = [(fold.recorded, fit) for fold, fit in zip(dealt, fits, strict=True)]
+    return calibrate(tested, learnt.filter_gain if learnt.noise.any() else None)
 
 
 def _causal(option: Option, windows: Windows, ridge: float, settings: Settings) -> DirectPredictor:

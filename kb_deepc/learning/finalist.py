@@ -1,7 +1,8 @@
 """A predictor that is ready to control with, and what it tells its user."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -28,17 +29,19 @@ _USELESS = 0.9  # of holding still's error
 
 
 class Finalist(NamedTuple):
-    """`settings` pin `learnt`. `candidate` is its entry among those `tried` on the way."""
+    """`settings` pin `learnt`. `candidate` is its entry among those `tried` on the way.
+
+    `calibrate` takes further fits, so it is left until a controller is made.
+    """
 
     settings: Settings
     learnt: Learnt
     candidate: Candidate
     tried: list[Candidate]
+    calibrate: Callable[[], Misses]
 
 
-def summary(
-    predictor: Predictor, windows: Windows, functions: Program, score: Score, misses: Misses, notes: list[str]
-) -> Learnt:
+def summary(predictor: Predictor, windows: Windows, functions: Program, score: Score, notes: list[str]) -> Learnt:
     """Return what a controller keeps of `windows`, with no filter and with every function evaluated."""
     data, states = windows.data, windows.sample()
     parts = states, np.nan_to_num(functions(states), posinf=0, neginf=0), windows.inputs
@@ -46,12 +49,13 @@ def summary(
     if windows.planar:
         size[:2] = size[:2].max()
     differences = (np.concatenate([np.diff(u, order, axis=0) for _, u in data.episodes]) for order in (1, 2))
-    poor = ["On held-out data the predictor does little better than holding still. Run kb-deepc check."]
+    poor = [
+        "On held-out data the predictor does little better than holding still, at any step ahead. Run kb-deepc check."
+    ]
     return Learnt(
         predictor=predictor,
         paper=None,
         covariance=score.covariance,
-        misses=misses,
         noise=np.zeros(data.nx),
         filter_gain=np.ones(data.nx),
         evaluated=np.ones(len(functions.results), dtype=bool),
@@ -59,7 +63,7 @@ def summary(
         rest=windows.rest,
         roughness=np.array([(part**2).sum(axis=0) / max(len(part), 1) for part in differences]),
         findings=[],
-        notes=notes + poor * (score.error > _USELESS),
+        notes=notes + poor * (score.least > _USELESS),
         dt=data.dt,
         state_names=data.state_names,
         input_names=data.input_names,
@@ -70,9 +74,7 @@ def chain_finalists(chain: Chain, carried: Carried, notes: list[str]) -> list[Fi
     """Return the chain at each lookahead that is worth rehearsing, the usual one first."""
     settings, data, functions = chain.settings, chain.fitter.data, [tree for _, tree in carried.functions]
     windows = Windows(data, settings.horizon, 0, settings.frame == "planar")
-    learnt = summary(
-        chain.predictor, windows, assemble(functions), chain.score, chain.misses, notes * (not settings.relations)
-    )
+    learnt = summary(chain.predictor, windows, assemble(functions), chain.score, notes * (not settings.relations))
     learnt = dataclasses.replace(learnt, findings=list(_findings(chain)))
     model = chain.predictor.model(1, functions, learnt.evaluated, learnt.ranges)
     seconds, lookaheads = model_time(model), [settings.steps]
@@ -81,7 +83,7 @@ def chain_finalists(chain: Chain, carried: Carried, notes: list[str]) -> list[Fi
         wanted = [_LINEAR_LOOKAHEAD] if model.linear else _LOOKAHEADS
         lookaheads = [max(min(steps, fitting), settings.horizon) for steps in wanted]
         lookaheads = [steps for steps in lookaheads if steps == lookaheads[0] or steps > 1.3 * lookaheads[0]]
-    finalists = []
+    finalists, calibrate = [], partial(chain.fitter.misses, chain.predictor)
     for steps in dict.fromkeys(lookaheads):
         caution = _CAUTION if settings.caution == "auto" else settings.caution
         candidate = Candidate(
@@ -95,7 +97,13 @@ def chain_finalists(chain: Chain, carried: Carried, notes: list[str]) -> list[Fi
             steps,
         )
         finalists.append(
-            Finalist(dataclasses.replace(settings, lookahead=steps, caution=caution), learnt, candidate, [candidate])
+            Finalist(
+                dataclasses.replace(settings, lookahead=steps, caution=caution),
+                learnt,
+                candidate,
+                [candidate],
+                calibrate,
+            )
         )
     return finalists
 

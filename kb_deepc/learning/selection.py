@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 from kb_deepc.control.budget import check_size
 from kb_deepc.control.carried import Carried
-from kb_deepc.control.learnt import Learnt
+from kb_deepc.control.learnt import Learnt, Misses
 from kb_deepc.control.problem import Problem
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import DataError, KbDeepcError
+from kb_deepc.learning.adaptable import adaptable
 from kb_deepc.learning.candidates import CLEARLY, CLOSE, Candidate
 from kb_deepc.learning.chain import Chain, learn_chain
 from kb_deepc.learning.direct import check_excitation, learn_direct
@@ -38,6 +39,7 @@ class Selection:
     settings: Settings
     learnt: Learnt
     candidates: list[Candidate]
+    calibrate: Callable[[], Misses]
     chain: Chain | None = None
 
 
@@ -73,7 +75,11 @@ def select(data: Dataset, settings: Settings, tick: Callable[[], object] = lambd
     learnt = finalists[best].learnt
     if chain and not learnt.findings:
         learnt = dataclasses.replace(learnt, findings=[delay_finding(chain)])
-    return Selection(finalists[best].settings, learnt, candidates, chain if chained else None)
+    if settings.adapt:
+        learnt = adaptable(learnt, chain.fitter.data if chain and learnt.predictor is chain.predictor else data)
+    return Selection(
+        finalists[best].settings, learnt, candidates, finalists[best].calibrate, chain if chained else None
+    )
 
 
 def _check_linear_excitation(data: Dataset, settings: Settings) -> list[str]:

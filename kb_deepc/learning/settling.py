@@ -27,6 +27,8 @@ def settled(data: Dataset, settings: Settings) -> Settings:
         changes["terminal"] = "lqr" if causal and settings.q_terminal is None else "none"
     if settings.lookahead == "auto" and _ends_at_horizon(settings, data):
         changes["lookahead"] = settings.horizon
+    if settings.adapt and (not causal or settings.method == "l-mpc"):
+        raise SettingError("adapt works with neither formulation: paper nor l-mpc. Leave one out, or set offset_free.")
     if not causal:
         changes["denoise"] = False
         if settings.steps != settings.horizon:

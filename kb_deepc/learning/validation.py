@@ -31,6 +31,7 @@ class Fold(NamedTuple):
 class Score(NamedTuple):
     """`error` is the held-out RMS error over that of holding still, and `typical` its geometric mean by state.
 
+    `least` is that error at the step where it is least: an unstable plant cannot be predicted far.
     `covariance` (nx, N, N) is that of each state's errors along the horizon.
     """
 
@@ -38,6 +39,7 @@ class Score(NamedTuple):
     error: float
     typical: float
     covariance: Array
+    least: float = 0.0
 
 
 def excerpt(windows: Windows) -> Dataset:
@@ -84,11 +86,11 @@ def score(dealt: Sequence[Fold], fitted: Iterable[Iterable[Predictor]], ridges: 
     """Return the score of the best of `ridges`, given each fold's predictor for each."""
     windows = dealt[0].test
     missed = np.zeros((len(ridges), windows.data.nx, windows.horizon, windows.horizon))
-    still = np.zeros(windows.data.nx)
+    still = np.zeros((windows.horizon, windows.data.nx))
     for fold, predictors in zip(dealt, fitted, strict=True):
         x, u = fold.test.arrays()
         history, future = x[:, : windows.past + 1], x[:, windows.past + 1 :]
-        still += ((future - history[:, -1:]) ** 2).sum(axis=(0, 1))
+        still += ((future - history[:, -1:]) ** 2).sum(axis=0)
         # Exact past samples allow huge gains on their differences, which no live plant would bear.
         jitter = _JITTER * np.diff(x, axis=1).std(axis=(0, 1)) * np.random.default_rng(0).standard_normal(history.shape)
         for total, predictor in zip(missed, predictors, strict=True):
@@ -97,11 +99,11 @@ def score(dealt: Sequence[Fold], fitted: Iterable[Iterable[Predictor]], ridges: 
             miss = (predicted - future).transpose(2, 1, 0)
             total += miss @ miss.swapaxes(1, 2)
     if windows.planar:  # a position error counts the same in any direction
-        still[:2] = still[:2].mean()
-    shares = np.nan_to_num(
-        np.trace(missed, axis1=2, axis2=3) / np.where(still > 0, still, np.inf), nan=np.inf, posinf=np.inf
-    )
+        still[:, :2] = still[:, :2].mean(axis=1, keepdims=True)
+    still = np.where(still.any(axis=0), still, np.inf)
+    shares = np.nan_to_num(np.trace(missed, axis1=2, axis2=3) / still.sum(axis=0), nan=np.inf, posinf=np.inf)
     best = int(np.argmin(shares.mean(axis=1)))
     typical = np.exp(np.log(shares[best] + _NEGLIGIBLE**2).mean() / 2)
     tested = sum(len(fold.test) for fold in dealt)
-    return Score(ridges[best], float(np.sqrt(shares[best].mean())), float(typical), missed[best] / tested)
+    least = np.sqrt((np.diagonal(missed[best], axis1=1, axis2=2).T / still).mean(axis=1).min())
+    return Score(ridges[best], float(np.sqrt(shares[best].mean())), float(typical), missed[best] / tested, float(least))

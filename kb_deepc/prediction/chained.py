@@ -1,6 +1,7 @@
 """The chained predictor: a bilinear regression over one step, with the predicted state lifted afresh for the next."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 
 import numpy as np
@@ -8,8 +9,9 @@ import numpy as np
 from kb_deepc.arrays import Array
 from kb_deepc.jit import compiled
 from kb_deepc.prediction import frame
-from kb_deepc.prediction.algebra import ZERO, add, combine, multiply, signals, substitute, turned, variable
+from kb_deepc.prediction.algebra import ZERO, add, combine, multiply, signals, substitute, subtract, turned, variable
 from kb_deepc.prediction.coordinates import Coordinates
+from kb_deepc.prediction.correction import Correction
 from kb_deepc.prediction.expressions import Tree
 from kb_deepc.prediction.limits import Limits, limit_row
 from kb_deepc.prediction.model import Model, variable_places
@@ -63,7 +65,9 @@ class ChainedPredictor(Predictor):
         shape, places, outputs = self._step(1, ())
         return shape, places, assemble(outputs, len(places) + shape.ny)
 
-    def model(self, steps: int, functions: Sequence[Tree], evaluated: Array, ranges: Ranges) -> Model:
+    def model(
+        self, steps: int, functions: Sequence[Tree], evaluated: Array, ranges: Ranges, loose: bool = False
+    ) -> Model:
         """Return the compiled form, with a segment for each step. Every function is taken of the predicted state."""
         coordinates, (shape, places, outputs) = self.coordinates, self._step(steps, functions)
         first_hidden = coordinates.nx + len(functions)
@@ -72,6 +76,11 @@ class ChainedPredictor(Predictor):
         program = assemble(outputs, len(places) + shape.ny, len(places))
         constant = program.partials[:, 2] >= program.variables
         constant &= ~np.isin(program.partials[:, 2], program.code[:, 1])
+        if loose:
+            kept, support = self._correctable()
+            first, weights = len(places) + shape.ny, self.weights[kept].T[support]
+            program = assemble(self._step(steps, functions, True)[2], first + len(weights), len(places))
+            program.registers[first : program.variables] = weights
         columns = self._columns(len(functions))
         read = {index for tree in (*coordinates.derived.values(), *functions) for _, index, _ in signals(tree)}
         free = [columns[index] for index in coordinates.free if index not in read] + [0, 1] * coordinates.planar
@@ -100,12 +109,46 @@ class ChainedPredictor(Predictor):
             linear=bool(constant.all()) and not coordinates.turning,
         )
 
+    def rows(self, x: Array) -> Array:
+        """Return the coordinates."""
+        return self.coordinates.of(x, self.center)
+
+    def correction(self, functions: int) -> Correction:
+        """Return one in a constant and the terms that each output already has."""
+        coordinates, columns, (kept, support) = self.coordinates, self._columns(functions), self._correctable()
+        ny, nu = coordinates.size + functions, len(self.limits.rate)
+        shape = Shape(self.past, 1, 1, coordinates.nx, ny, nu, ny + nu)
+
+        def entry(kind: str, index: int, lag: int) -> Tree:
+            return variable(shape.inputs(-lag)[index] if kind == "input" else shape.outputs(-lag)[columns[index]])
+
+        seen = _seen(entry, coordinates.planar)
+        terms = [substitute(coordinates.resolved(self.terms[i]), seen) for i in kept]
+        changes = [subtract(seen("state", i, -1), seen("state", i, 0)) for i in coordinates.moving]
+        misses = [subtract(one, combine(w, terms)) for one, w in zip(changes, self.weights[kept].T, strict=True)]
+        return Correction(terms, misses, changes, support, np.zeros(0, np.int64))
+
+    def corrected(self, weights: Array) -> "ChainedPredictor":
+        """Return this predictor with the `weights` of a correction."""
+        total = self.weights.copy()
+        total[self._correctable()[0]] += weights.T
+        return ChainedPredictor(self.coordinates, self.terms, total, self.limits, self.past, self.center)
+
+    def _correctable(self) -> tuple[Array, Array]:
+        """Return the terms that are in use, after the first, which is 1, and which of them each output has."""
+        support = self.weights != 0
+        support[0] = True
+        return np.flatnonzero(support.any(axis=1)), support[support.any(axis=1)].T
+
     def _columns(self, functions: int) -> list[int]:
         """Return each coordinate's column in a table that holds so many functions too."""
         return [index + functions * (index >= self.coordinates.nx) for index in range(self.coordinates.size)]
 
-    def _step(self, steps: int, functions: Sequence[Tree]) -> tuple[Shape, Array, list[Tree]]:
-        """Return the table's shape, the variables' places, and the next row's outputs as trees."""
+    def _step(self, steps: int, functions: Sequence[Tree], loose: bool = False) -> tuple[Shape, Array, list[Tree]]:
+        """Return the table's shape, the variables' places, and the next row's outputs as trees.
+
+        If the weights are `loose`, they are variables too, after the offsets.
+        """
         coordinates, columns, nu = self.coordinates, self._columns(len(functions)), len(self.limits.rate)
         ny, readouts = coordinates.size + len(functions), coordinates.readouts
         shape = Shape(self.past, steps, 1, coordinates.nx, ny, nu, ny + nu)
@@ -117,17 +160,16 @@ class ChainedPredictor(Predictor):
             place = shape.inputs(-lag)[index] if kind == "input" else shape.outputs(-lag)[columns[index]]
             return slots.get(place, ZERO)
 
-        @cache
-        def seen(kind: str, index: int, lag: int) -> Tree:
-            if not (coordinates.planar and kind == "state" and index < 3):
-                return entry(kind, index, lag)
-            poses = ([entry("state", i, back) for i in range(3)] for back in (lag, 0))
-            return frame.local_trees(*poses)[index] if lag else ZERO
-
+        seen = _seen(entry, coordinates.planar)
         values, offsets = [substitute(term, seen) for term in terms], [variable(len(places) + j) for j in columns]
+        changes = [combine(weights, values) for weights in self.weights.T]
+        if loose:
+            kept, support = self._correctable()
+            registers = map(variable, itertools.count(len(places) + ny))
+            changes = [add(*(multiply(next(registers), values[i]) for i in kept[row])) for row in support]
         moved = {
-            index: add(combine(weights, values), offsets[index], seen("state", index, 0))
-            for index, weights in zip(coordinates.moving, self.weights.T, strict=True)
+            index: add(change, offsets[index], seen("state", index, 0))
+            for index, change in zip(coordinates.moving, changes, strict=True)
         }
         if coordinates.planar:
             pose = frame.world_trees([moved[i] for i in range(3)], [entry("state", i) for i in range(3)])
@@ -154,6 +196,19 @@ class ChainedPredictor(Predictor):
         if self.coordinates.planar:
             depths[:2] = depths[:2].max()
         return depths
+
+
+def _seen(entry: Callable[[str, int, int], Tree], planar: bool) -> Callable[[str, int, int], Tree]:
+    """Return `entry`, with each pose as it is seen from the present one."""
+
+    @cache
+    def seen(kind: str, index: int, lag: int) -> Tree:
+        if not (planar and kind == "state" and index < 3):
+            return entry(kind, index, lag)
+        poses = ([entry("state", i, back) for i in range(3)] for back in (lag, 0))
+        return frame.local_trees(*poses)[index] if lag else ZERO
+
+    return seen
 
 
 @compiled

@@ -13,6 +13,7 @@ from kb_deepc.settings import Settings
 from kb_deepc.threads import one_thread
 
 _TOLERANCE = 1e-10
+_AMPLE = 4
 _MOST_WINDOWS = 20_000
 
 
@@ -105,7 +106,7 @@ def rank_test(hankel: Hankel) -> Excitation:
 
 
 def _structural_rank(hankel: Hankel, first: int) -> int:
-    """Return the rank that perfect inputs would give: dependent observables lower it, and so does the planar frame."""
+    """Return the rank that perfect inputs would give: related states or terms lower it, as the planar frame does."""
     windows = hankel.windows
     sample = windows.sample()
     rng = np.random.default_rng(0)
@@ -113,6 +114,8 @@ def _structural_rank(hankel: Hankel, first: int) -> int:
     width = np.where(high > low, high - low, 0.0)
     # Fresh states from the recorded range, so that short data does not pass for a dependent lifting.
     states = low + width * rng.random((4 * hankel.lifting.size + 20, len(low)))
+    if len(np.unique(sample, axis=0)) >= _AMPLE * len(states):  # then a relation that holds in it is the plant's own
+        states = sample[rng.choice(len(sample), _AMPLE * len(states), replace=False)]
     present = states * (np.arange(len(low)) >= 3 * windows.planar)
 
     def rank(x: Array, columns: slice) -> int:

@@ -8,7 +8,8 @@ import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.prediction import frame
-from kb_deepc.prediction.algebra import ZERO, add, substitute, subtract, variable
+from kb_deepc.prediction.algebra import ONE, ZERO, add, combine, multiply, substitute, subtract, variable
+from kb_deepc.prediction.correction import Correction
 from kb_deepc.prediction.expressions import Tree, number
 from kb_deepc.prediction.limits import Limits
 from kb_deepc.prediction.model import Model, variable_places
@@ -51,10 +52,21 @@ class Predictor(ABC):
         return guess - spread * np.linalg.lstsq(normal, slope @ misses[0], rcond=None)[0]
 
     @abstractmethod
-    def model(self, steps: int, functions: Sequence[Tree], evaluated: Array, ranges: Ranges) -> Model:
+    def rows(self, x: Array) -> Array:
+        """Return the outputs of a table, but for any functions, from consecutive states `x` (n, nx)."""
+
+    @abstractmethod
+    def correction(self, functions: int) -> Correction:
+        """Return how it can be corrected, on a table that holds so many `functions`."""
+
+    @abstractmethod
+    def model(
+        self, steps: int, functions: Sequence[Tree], evaluated: Array, ranges: Ranges, loose: bool = False
+    ) -> Model:
         """Return the compiled form, for a plan of `steps` with these `functions` of the state among its outputs.
 
-        Those that `evaluated` marks are taken of the predicted state. The others are carried in the lifting.
+        Those that `evaluated` marks are taken of the predicted state. The others are carried in the lifting. In a
+        `loose` one, the weights that a correction acts on can be changed: as gains, or as the last variables.
         """
 
 
@@ -91,7 +103,44 @@ class DirectPredictor(Predictor):
         flat = np.ascontiguousarray(u.reshape(len(u), -1))
         return roll_all(self.layout, gains, Rollout.empty(self.layout, gains), histories, flat)
 
-    def model(self, steps: int, functions: Sequence[Tree], evaluated: Array, ranges: Ranges) -> Model:
+    def rows(self, x: Array) -> Array:
+        """Return the states, with no jumps of turn."""
+        return frame.centred(x, 0, dict.fromkeys([*[2] * self.planar, *self.angles], 0.0))
+
+    def correction(self, functions: int) -> Correction:
+        """Return a linear one: in 1, the state, its past changes, the past inputs and the input, as w has them."""
+        regressors, nx, past, nu = self.regressors, self.nx, self.past, len(self.layout.input_center)
+        width, nz = nx + functions + nu, len(regressors.trees)
+        table = [[variable(k * width + j) for j in range(width)] for k in range(past + 2)]
+        states = [self._inward(row[:nx], table[past][:nx]) for row in table]
+        z = [[_of(tree, row) for tree in regressors.trees] for row in states]
+        u = [
+            [add(one, number(-c)) for one, c in zip(row[-nu:], self.layout.input_center, strict=True)] for row in table
+        ]
+        w = [ONE, *z[past], *(subtract(b, a) for k in range(past) for a, b in zip(z[k], z[k + 1], strict=True))]
+        w += [one for row in u[1:-1] for one in row]
+        w += [multiply(one, factor) for one in u[-1] for factor in [ONE, *z[past]][: self.layout.factors]]
+        rows = [0, *(1 + k * nz + j for k in range(past + 1) for j in range(nx))]
+        rows += [*range(1 + (past + 1) * nz, regressors.context_size)]
+        rows += [*range(regressors.context_size, len(w), self.layout.factors)]
+        return Correction(
+            terms=[w[row] for row in rows],
+            misses=[subtract(z[-1][j], combine(self.gains[: len(w), j], w)) for j in range(nx)],
+            changes=[subtract(z[-1][j], z[past][j]) for j in range(nx)],
+            support=np.tile(~np.isin(rows, [1, 2, 3] * self.planar), (nx, 1)),
+            rows=np.array(rows, dtype=np.int64),
+        )
+
+    def _inward(self, row: list[Tree], origin: list[Tree]) -> list[Tree]:
+        """Return a row's outputs in the frame of the Hankel matrices, given the present ones."""
+        inward = frame.local_trees(row, origin) if self.planar else list(row)
+        for column, center in self.angles.items():
+            inward[column] = subtract(inward[column], _full_turns(origin[column], center))
+        return inward
+
+    def model(
+        self, steps: int, functions: Sequence[Tree], evaluated: Array, ranges: Ranges, loose: bool = False
+    ) -> Model:
         """Return the compiled form, with one segment."""
         nx, ny, nu = self.nx, self.nx + len(functions), len(self.layout.input_center)
         shape = Shape(self.past, steps, steps, nx, ny, nu, ny + nu)
@@ -99,13 +148,11 @@ class DirectPredictor(Predictor):
         present = [variable(places.tolist().index(place)) for place in shape.states(0)]
         raw = [variable(len(places) + j) for j in range(ny)]
         states = frame.world_trees(raw[:nx], present) if self.planar else raw[:nx]
-        row, origin = [variable(j) for j in range(ny)], [variable(ny + j) for j in range(ny)]
-        inward = frame.local_trees(row, origin) if self.planar else row
+        inward = self._inward([variable(j) for j in range(ny)], [variable(ny + j) for j in range(ny)])
         for column, center in self.angles.items():
             states[column] = add(states[column], _full_turns(present[column], center))
-            inward[column] = subtract(inward[column], _full_turns(origin[column], center))
         outputs = states + [
-            substitute(tree, lambda _, index, __: states[index]) if anew else carried
+            _of(tree, states) if anew else carried
             for tree, anew, carried in zip(functions, evaluated, raw[nx:], strict=True)
         ]
         readout = np.zeros((ny, self.readout.shape[1]))
@@ -131,6 +178,10 @@ class DirectPredictor(Predictor):
             plain=plain,
             linear=plain and self.layout.factors == 1,
         )
+
+
+def _of(tree: Tree, states: Sequence[Tree]) -> Tree:
+    return substitute(tree, lambda _, index, __: states[index])
 
 
 def _full_turns(angle: Tree, center: float) -> Tree:

@@ -3,19 +3,29 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import cache, partial
 
+import numpy as np
+
+from kb_deepc.arrays import Array
+from kb_deepc.control.controller import Controller
 from kb_deepc.data.dataset import Dataset
+from kb_deepc.declaration import per_component
 from kb_deepc.errors import DataError, KbDeepcError
+from kb_deepc.judging.hearing import Court, Hearing
+from kb_deepc.learning.building import controller_of
 from kb_deepc.learning.selection import Selection, select
 from kb_deepc.learning.settling import CHAINED_ONLY
 from kb_deepc.prediction.excitation import Excitation, excitation
 from kb_deepc.reports.forecast import Forecast, forecast, split
 from kb_deepc.reports.lag import enough_past, errors_by_past, input_delays
 from kb_deepc.settings import Settings
+from kb_deepc.supervision.worker import Worker
+from kb_deepc.threads import one_thread
 
 METHODS = ("kl-deepc", "kb-deepc")
 _WORTH_CHANGING = 0.8  # another frame or past is suggested if it brings the error below this share
+_helper = cache(Worker)  # a second thread, for the measurements that the choice does not wait for
 
 
 @dataclass
@@ -27,13 +37,16 @@ class Assessment:
 
     data: Dataset
     settings: Settings
+    setpoint: Array | None = None
     excitation: dict[str, Excitation] = field(default_factory=dict)
     forecasts: dict[str, Forecast] = field(default_factory=dict)
     obstacles: dict[str, str] = field(default_factory=dict)
     selection: Selection | None = None
+    controller: Controller | None = None
+    hearing: Hearing | None = None
     delays: list[int | None] = field(default_factory=list)
     past_errors: dict[int, float] = field(default_factory=dict)
-    suggested: dict[str, Any] = field(default_factory=dict)
+    suggested: dict[str, object] = field(default_factory=dict)
     improved: Forecast | None = None
 
     @property
@@ -42,26 +55,61 @@ class Assessment:
         return self.forecasts.get(self.selection.settings.method) if self.selection else None
 
 
-def assess(data: Dataset, settings: Settings, tick: Callable[[], object] = lambda: None) -> Assessment:
+@one_thread
+def assess(
+    data: Dataset, settings: Settings, tick: Callable[[], object] = lambda: None, setpoint: Array | None = None
+) -> Assessment:
     """Measure `data`. Poor data is a finding; only settings that do not fit it raise, with SettingError."""
-    found = Assessment(data, settings)
+    found = Assessment(
+        data, settings, None if setpoint is None else per_component("setpoint", setpoint, data.nx, "states")
+    )
+    likely = replace(settings, frame="planar") if _has_pose(data) else settings
+    lag = _helper().submit(partial(_lag, data, likely))
     try:
         found.selection = select(data, settings, tick)
     except DataError as error:
         found.obstacles["controller"] = str(error)
     chosen = found.selection.settings if found.selection else replace(settings, past=settings.lags)
-    for method in dict.fromkeys([*METHODS, chosen.method.replace("auto", METHODS[0])]):
-        pinned = _as_method(settings, chosen, method)
-        found.excitation[method] = excitation(data, pinned)
-        tick()
+    methods = list(dict.fromkeys([*METHODS, chosen.method.replace("auto", METHODS[0])]))
+    tests = [partial(_test, data, _as_method(settings, chosen, method), tick) for method in methods]
+    others, last = [_helper().submit(test) for test in tests[:-1]], tests[-1]()
+    for method, (exciting, outcome) in zip(methods, [*(one.result() for one in others), last], strict=True):
+        found.excitation[method] = exciting
+        if isinstance(outcome, Forecast):
+            found.forecasts[method] = outcome
+        else:
+            found.obstacles[method] = outcome
+    found.delays, found.past_errors = lag.result()
+    if found.selection:
+        found.controller = controller_of(data, settings, found.selection)
         try:
-            found.forecasts[method] = forecast(*split(data), pinned)
-        except DataError as error:
-            found.obstacles[method] = str(error)
+            court = Court(
+                data, settings, found.selection, found.setpoint, found.best.chain if found.best else None, tick
+            )
+            found.hearing = court.hear(found.controller)
+        except KbDeepcError as error:
+            found.obstacles["rehearsal"] = str(error)
+    _suggest(found, likely)
+    return found
 
-    likely = replace(settings, frame="planar") if _has_pose(data) else settings
-    found.delays = input_delays(data, likely.frame == "planar")
-    found.past_errors = errors_by_past(data, likely)
+
+@np.errstate(all="ignore")
+def _lag(data: Dataset, settings: Settings) -> tuple[list[int | None], dict[int, float]]:
+    return input_delays(data, settings.frame == "planar"), errors_by_past(data, settings)
+
+
+@np.errstate(all="ignore")
+def _test(data: Dataset, settings: Settings, tick: Callable[[], object]) -> tuple[Excitation, Forecast | str]:
+    """Return a method's excitation, and its forecast or else why there is none."""
+    exciting = excitation(data, settings)
+    try:
+        return exciting, forecast(*split(data), settings, tick)
+    except DataError as error:
+        return exciting, str(error)
+
+
+def _suggest(found: Assessment, likely: Settings) -> None:
+    data, settings = found.data, found.settings
     if settings.past != "auto":
         likely = replace(likely, past=max(settings.past, enough_past(found.past_errors)))
     changes = {
@@ -72,7 +120,6 @@ def assess(data: Dataset, settings: Settings, tick: Callable[[], object] = lambd
             improved = forecast(*split(data), likely)
             if improved.score() < _WORTH_CHANGING * found.best.score():
                 found.suggested, found.improved = changes, improved
-    return found
 
 
 def _as_method(given: Settings, chosen: Settings, method: str) -> Settings:
@@ -84,8 +131,8 @@ def _as_method(given: Settings, chosen: Settings, method: str) -> Settings:
         if given.method == "kb-chained" or (given.lifting != "auto" and chosen.method == "kb-chained")
         else given.lifting
     )
-    open_again: dict[str, Any] = dict.fromkeys((*CHAINED_ONLY, "lookahead"), "auto")
-    return replace(given, method=method, solver="auto", lifting=lifting, past=chosen.lags, **open_again)
+    changes = {"method": method, "solver": "auto", "lifting": lifting, "past": chosen.lags}
+    return Settings.parse(given.plain() | changes | dict.fromkeys((*CHAINED_ONLY, "lookahead"), "auto"))
 
 
 def _has_pose(data: Dataset) -> bool:

@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from kb_deepc.reports import rehearsed
+from kb_deepc.reports.advice import advice
 from kb_deepc.reports.assessment import Assessment
 from kb_deepc.reports.drawing import BLUE, GREY, ORANGE, panels, trace
 from kb_deepc.reports.findings import sections
 from kb_deepc.reports.forecast import HELD_OUT
 from kb_deepc.reports.sections import Section, page
-from kb_deepc.reports.verdict import advice, verdict
+from kb_deepc.reports.verdict import verdict
 
 _EXAMPLES = 8
 
@@ -25,7 +27,12 @@ def check_page(found: Assessment, name: str) -> str:
             axes.set_xticks(list(found.past_errors))
     _draw_prediction(found, parts["Prediction"])
     answer, reason = verdict(found)
-    return page(f"Can I control with {name}?", reason, answer, [Section("Next", advice(found)), *parts.values()])
+    first = [Section("Next", advice(found))]
+    if found.hearing:
+        runs = Section("The rehearsed runs")
+        rehearsed.draw(found.hearing, found.data, runs)
+        first = [*[runs] * bool(runs.pictures), *first, parts.pop(rehearsed.TITLE)]
+    return page(f"Can I control with {name}?", reason, answer, [*first, *parts.values()])
 
 
 def _draw_data(found: Assessment, section: Section) -> None:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 import yaml
@@ -10,21 +9,24 @@ import yaml
 from kb_deepc.arrays import Array
 from kb_deepc.data.series import count_of
 from kb_deepc.learning.settling import CHAINED_ONLY
+from kb_deepc.reports import rehearsed
+from kb_deepc.reports.advice import advice
 from kb_deepc.reports.assessment import Assessment
 from kb_deepc.reports.forecast import Forecast
 from kb_deepc.reports.lag import enough_past
+from kb_deepc.reports.phrases import options, percent
 from kb_deepc.reports.sections import Section
-from kb_deepc.reports.verdict import advice, options, percent, verdict
+from kb_deepc.reports.verdict import verdict
 from kb_deepc.settings import Settings
 
 FORMAT_VERSION = 1
 _CHAINED = (*CHAINED_ONLY, "lookahead", "angles", "caution")
 
 
-def findings(found: Assessment) -> dict[str, Any]:
+def findings(found: Assessment) -> dict[str, object]:
     """Return everything as JSON types. A number that is not finite is None."""
     data, (answer, reason) = found.data, verdict(found)
-    prediction: dict[str, Any] = {method: _errors(one, one.predicted) for method, one in found.forecasts.items()}
+    prediction: dict[str, object] = {method: _errors(one, one.predicted) for method, one in found.forecasts.items()}
     if found.forecasts:
         any_one = next(iter(found.forecasts.values()))
         prediction["holding_still"] = _errors(any_one, any_one.present)
@@ -33,7 +35,13 @@ def findings(found: Assessment) -> dict[str, Any]:
         "verdict": answer,
         "reason": reason,
         "next": advice(found),
-        "dataset": {"episodes": len(data.episodes), "samples": data.samples, "dt": data.dt},
+        "rehearsal": found.hearing and rehearsed.plain(found.hearing, data.dt),
+        "dataset": {
+            "episodes": len(data.episodes),
+            "samples": data.samples,
+            "dt": data.dt,
+            "fingerprint": data.fingerprint,
+        },
         "excitation": {
             method: {"exciting": test.exciting, **dataclasses.asdict(test)} for method, test in found.excitation.items()
         },
@@ -53,10 +61,10 @@ def findings(found: Assessment) -> dict[str, Any]:
         "settings": pinned(found),
         "suggested": found.suggested,
     }
-    return dict(_finite(everything))
+    return {key: _finite(value) for key, value in everything.items()}
 
 
-def pinned(found: Assessment) -> dict[str, Any]:
+def pinned(found: Assessment) -> dict[str, object]:
     """The settings that repeat the automatic choice: those that shape the predictor, and all that are not defaults."""
     if found.selection is None:
         return {}
@@ -89,6 +97,7 @@ def sections(found: Assessment) -> list[Section]:
         _lag(found),
         _prediction(found),
         *_choice(found),
+        *([rehearsed.section(found.hearing, data)] if found.hearing else []),
     ]
 
 
@@ -110,7 +119,7 @@ def _prediction(found: Assessment) -> Section:
     lines = [
         f"{method}: not measured on the first 70%. {why}"
         for method, why in found.obstacles.items()
-        if method != "controller"
+        if method not in ("controller", "rehearsal")
     ]
     if not found.forecasts:
         return Section("Prediction", lines)
@@ -167,11 +176,11 @@ def _choice(found: Assessment) -> list[Section]:
     ]
 
 
-def _yaml(value: Any) -> str:
+def _yaml(value: object) -> str:
     return yaml.safe_dump([value], default_flow_style=True, width=10**6).strip()[1:-1]
 
 
-def _errors(one: Forecast, predicted: Array) -> dict[str, Any]:
+def _errors(one: Forecast, predicted: Array) -> dict[str, object]:
     return {"relative_error": one.score(predicted), "rmse": one.rmse(predicted).tolist()}
 
 
@@ -182,7 +191,7 @@ def _ranges(names: list[str], values: Array) -> dict[str, dict[str, float]]:
     }
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> object:
     if isinstance(value, dict):
         return {key: _finite(inner) for key, inner in value.items()}
     if isinstance(value, list | tuple | np.ndarray):

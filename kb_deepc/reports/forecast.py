@@ -1,5 +1,6 @@
 """Multi-step prediction on data that the predictor has not seen."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -37,24 +38,28 @@ class Forecast:
         with np.errstate(all="ignore"):
             return np.sqrt(np.nan_to_num((predicted - self.truth) ** 2, nan=np.inf, posinf=np.inf).mean(axis=0))
 
-    def ratios(self, predicted: Array) -> Array:
-        """Each state's error (nx,) over all steps, as a share of holding still's. NaN if the state rests."""
+    def ratios(self, predicted: Array, steps: slice = slice(None)) -> Array:
+        """Each state's error (nx,) over some `steps`, as a share of holding still's. NaN if the state rests."""
         with np.errstate(all="ignore"):
-            error, still = ((self.rmse(one) ** 2).sum(axis=0) for one in (predicted, self.present))
+            error, still = ((self.rmse(one)[steps] ** 2).sum(axis=0) for one in (predicted, self.present))
             if self.settings.frame == "planar":  # position is one quantity: a robot hardly moves sideways
                 error[:2], still[:2] = error[:2].sum(), still[:2].sum()
             return np.sqrt(error / np.where(still > 0, still, np.nan))
 
-    def score(self, predicted: Array | None = None) -> float:
+    def score(self, predicted: Array | None = None, steps: slice = slice(None)) -> float:
         """The RMS of `ratios`: 0 is perfect, and 1 is no better than holding still."""
-        ratios = self.ratios(self.predicted if predicted is None else predicted)
+        ratios = self.ratios(self.predicted if predicted is None else predicted, steps)
         moving = ratios[~np.isnan(ratios)]
         return float(np.sqrt(np.mean(np.minimum(moving, 1e100) ** 2))) if len(moving) else 1.0
 
+    def least_score(self) -> float:
+        """The `score` of the step where it is least. Noise spoils the first steps, and an unstable plant the last."""
+        return min(self.score(steps=slice(k, k + 1)) for k in range(self.truth.shape[1]))
 
-def split(data: Dataset, first: int | None = None) -> tuple[Dataset, Dataset]:
-    """Return the `first` samples (by default all but the last 30%), and the rest. Raises DataError if one is empty."""
-    left = round((1 - HELD_OUT) * data.samples) if first is None else first
+
+def split(data: Dataset) -> tuple[Dataset, Dataset]:
+    """Return all but the last 30% of the samples, and those. Raises DataError if one is empty."""
+    left = round((1 - HELD_OUT) * data.samples)
     before, after = [], []
     for x, u in data.episodes:
         cut = min(left, len(u))
@@ -66,9 +71,10 @@ def split(data: Dataset, first: int | None = None) -> tuple[Dataset, Dataset]:
     return data.with_episodes(before), data.with_episodes(after)
 
 
-def forecast(train: Dataset, test: Dataset, settings: Settings) -> Forecast:
+def forecast(train: Dataset, test: Dataset, settings: Settings, tick: Callable[[], object] = lambda: None) -> Forecast:
     """Learn from `train` as a controller would, and predict `test`. Raises DataError if either is too poor."""
-    chosen = select(train, replace(settings, cost=(), terminal_cost=(), constraints=(), terminal_constraints=()))
+    bare = replace(settings, cost=(), terminal_cost=(), constraints=(), terminal_constraints=(), adapt=False)
+    chosen = select(train, bare, tick)
     past, predictor = chosen.settings.lags, chosen.learnt.paper or chosen.learnt.predictor
     if isinstance(predictor, ChainedPredictor):  # a full turn, or a quaternion's other sign, is no error
         test = predictor.coordinates.continuous(test)

@@ -1,25 +1,25 @@
 """How late a plant answers its inputs, and how much `past` its prediction needs."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import KbDeepcError
-from kb_deepc.learning.selection import select
+from kb_deepc.learning.validation import cross_validate, excerpt, folds
+from kb_deepc.prediction.hankel import Hankel
+from kb_deepc.prediction.regression import CausalRegression
 from kb_deepc.prediction.windows import Windows
-from kb_deepc.reports.forecast import split
 from kb_deepc.settings import Settings
 
 _PASTS = (0, 1, 2, 3, 4, 6, 8, 10, 15, 20, 30)
 _LONGEST = 40
-_MOST_SAMPLES = 20_000
+_MOST_SAMPLES = 5000
+_RIDGES = (1e-12, 1e-5, 1e-3)
 
 
 def input_delays(data: Dataset, planar: bool) -> list[int | None]:
     """For each input, the steps after which it best explains the change of a state. None if it explains none."""
     longest = min(_LONGEST, max(len(u) for _, u in data.episodes) // 3)
-    x, u = Windows(data, 1, longest, planar).thinned(_MOST_SAMPLES // 4).arrays()
+    x, u = Windows(data, 1, longest, planar).thinned(_MOST_SAMPLES).arrays()
     speed = x[:, longest] - x[:, max(0, longest - 1)]  # part of the present state: inertia is no delay
     present = np.hstack([x[:, longest], speed])
     present -= present.mean(axis=0)
@@ -35,16 +35,16 @@ def input_delays(data: Dataset, planar: bool) -> list[int | None]:
 
 def errors_by_past(data: Dataset, settings: Settings) -> dict[int, float]:
     """The cross-validated error of a linear predictor for each `past` that the data can bear."""
-    if data.samples > _MOST_SAMPLES:
-        data = split(data, _MOST_SAMPLES)[0]
-    linear, errors = Settings(method="kl-deepc", lifting=(), horizon=settings.horizon, frame=settings.frame), {}
+    errors, planar = {}, settings.frame == "planar"
     for past in sorted({*_PASTS, settings.lags}):
-        if past and len(Windows(data, settings.horizon, past)) < 3 * (past * (data.nx + data.nu) + settings.horizon):
+        windows = Windows(data, settings.horizon, past, planar)
+        if len(windows) < (3 if past else 1) * (past * (data.nx + data.nu) + settings.horizon):
             break
         try:
-            errors[past] = next(one.error for one in select(data, replace(linear, past=past)).candidates if one.chosen)
+            regression = CausalRegression(Hankel(windows, (), bilinear=False, centered=True))
         except KbDeepcError:
             break
+        errors[past] = cross_validate(regression, folds(windows, excerpt(windows), denoise=False), _RIDGES).error
     return errors
 
 

@@ -207,7 +207,7 @@ class Supervisor:
             earlier = self._solved if self._unseen <= MOST_BRIDGED else None
             missed = self._unseen - 1 if self._unseen * self._solve_time < tuning.solve_timeout / 2 else 0
             held = None if self._followed and self._unseen == 1 else before
-            job = partial(self._solve, tuning.controller, earlier, missed, state, reference, held)
+            job = partial(self._solve, tuning.controller, earlier, missed, state, reference, held, self._unseen == 1)
             self._solving, self._solved, self._unseen = self._worker.submit(job), state, 0
             wait([self._solving], tuning.solve_timeout)
             if self._solving.done():
@@ -241,6 +241,7 @@ class Supervisor:
         state: Array,
         reference: Array,
         held: Array | None,
+        unbroken: bool,
     ) -> Plan:
         """On the worker: step through the `missed` states since `earlier`, which keeps the history evenly spaced."""
         if controller is not self._controller:
@@ -250,7 +251,10 @@ class Supervisor:
             controller.reset()
         else:
             for step in range(1, missed + 1):
+                controller.mistrust()
                 controller.step(earlier + (state - earlier) * step / (missed + 1), reference, held)
+        if not unbroken:
+            controller.mistrust()
         plan = controller.step(state, reference, held)
         self._solve_time = plan.solve_time
         return plan

@@ -6,7 +6,7 @@ import json
 import os
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -64,6 +64,16 @@ def unpack(content: bytes, path: Path) -> tuple[object, dict[str, Array]]:
             raise FlawError(f"{_DOCUMENT} is larger than the limit of {MAX_DOCUMENT >> 20} MiB")
         arrays = {name.removesuffix(".npy"): _array(archive, name) for name in names if name != _DOCUMENT}
         return json.loads(archive.read(_DOCUMENT)), arrays
+
+
+def check_destination(path: Path, taken: Path | None = None) -> None:
+    """Raise DataError if writing to `path` would replace anything but a controller, or the file `taken`."""
+    replaceable = not os.path.lexists(path)
+    if os.path.isfile(path):
+        with suppress(OSError), path.open("rb") as file:  # the first entry's name: even a cut-off file has that
+            replaceable = f"{CONTROLLER_KEY}.npy".encode() in file.read(100)
+    if not replaceable or (taken and os.path.abspath(path) == os.path.abspath(taken)):
+        raise DataError(f"{path} is taken by something that is not a saved controller. Give another name.")
 
 
 def write(content: bytes, path: Path) -> None:

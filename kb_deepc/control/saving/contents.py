@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kb_deepc.arrays import Array
+from kb_deepc.control.adapting.prior import Prior
 from kb_deepc.control.budget import check_size
 from kb_deepc.control.carried import Carried, Vocabulary
 from kb_deepc.control.learnt import ARRAYS, LEVELS, Learnt, Misses
@@ -20,6 +21,8 @@ from kb_deepc.control.saving.parts import Arrays, Part, Reach, written
 from kb_deepc.control.saving.predictors import read_chain, read_direct, write_predictor
 from kb_deepc.data.summary import Summary
 from kb_deepc.errors import DataError, brief
+from kb_deepc.prediction.algebra import ONE
+from kb_deepc.prediction.chained import ChainedPredictor
 from kb_deepc.prediction.predictor import Predictor, Ranges
 from kb_deepc.settings import Settings
 
@@ -85,7 +88,9 @@ def _write(contents: Contents) -> tuple[dict[str, object], dict[str, Array]]:
         "predictor": predictor,
     }
     arrays |= {name: getattr(learnt, name) for name in ARRAYS} | learnt.ranges._asdict()
+    assert learnt.misses
     arrays |= {f"miss_{name}": array for name, array in learnt.misses._asdict().items()}
+    arrays |= {f"prior_{name}": array for name, array in learnt.prior._asdict().items()} if learnt.prior else {}
     arrays |= {name: getattr(recording, name) for name in _SUMMARY_ARRAYS}
     return document, arrays | {"step_error": origin.step_error}
 
@@ -163,6 +168,7 @@ def _read_learnt(document: Part, arrays: Arrays, settings: Settings, recording: 
         paper=paper,
         ranges=ranges,
         misses=misses,
+        prior=_read_prior(arrays, predictor) if settings.adapt else None,
         findings=document.at("findings").texts(),
         notes=document.at("notes").texts(),
         dt=recording.dt,
@@ -170,6 +176,15 @@ def _read_learnt(document: Part, arrays: Arrays, settings: Settings, recording: 
         input_names=recording.input_names,
         **plain,
     )
+
+
+def _read_prior(arrays: Arrays, predictor: Predictor) -> Prior:
+    if isinstance(predictor, ChainedPredictor):
+        Part(None, "predictor.terms").require(predictor.terms[:1] == [ONE], "led by 1")
+    outputs, terms = predictor.correction(0).support.shape
+    prior = Prior(arrays.get("prior_gram", (terms, terms)), arrays.get("prior_levels", (4, outputs)))
+    Part(None, "prior_levels").require((prior.levels > 0).all(), "positive")
+    return prior
 
 
 def _read_verdict(part: Part) -> Verdict | None:

@@ -1,0 +1,101 @@
+"""Least squares that forget, drawn towards no correction by the recording's own Gram matrix. They cannot wind up."""
+
+import os
+from typing import NamedTuple
+
+import numpy as np
+
+from kb_deepc.arrays import Array
+from kb_deepc.control.adapting.prior import Prior
+from kb_deepc.control.triangular import eliminate, solve, solve_transposed
+from kb_deepc.jit import inlined, kernel
+from kb_deepc.prediction.products import add_scaled, dot
+
+_FORGETTING = 0.01  # for each sample that is news
+_WORTH = 1.0  # samples that the recording counts as. More is steadier, and follows a change of gain less far
+_FREE = 0.01  # the share of that which holds back a constant: a load needs no more than a few samples
+_WORK = 100_000  # products in a step, beyond those of one output's solution
+
+
+class Fit(NamedTuple):
+    """`sums` has a row of products with the terms for each term, then one for each miss, then each one's `weights`.
+
+    Miss j is corrected by the terms `members[starts[j]:starts[j+1]]`. `turn[0]` is the next to be solved for.
+    """
+
+    sums: Array
+    weights: int
+    penalty: Array
+    starts: Array
+    members: Array
+    turn: Array
+    normal: Array
+    factor: Array
+    vector: Array
+    tune: Array
+
+    @classmethod
+    def of(cls, support: Array, prior: Prior) -> "Fit":
+        """Return one that has seen nothing."""
+        (outputs, terms), sizes = support.shape, support.sum(axis=1)
+        mean, largest = prior.gram[:1].ravel(), int(sizes.max(initial=0))
+        tune = np.array(eval(os.environ.get("TUNE", "[1,.01,2,2,2,.03,8,1,0,0]")), float)
+        penalty = prior.gram - (1 - _FREE) * np.outer(mean, mean) + 1e-9 * np.diag(np.diag(prior.gram) + 1e-100)
+        return cls(
+            sums=np.zeros((terms + 2 * outputs, terms)),
+            weights=terms + outputs,
+            penalty=tune[0] * penalty,
+            starts=np.r_[0, np.cumsum(sizes)].astype(np.int64),
+            members=np.nonzero(support)[1].copy(),
+            turn=np.zeros(1, np.int64),
+            normal=np.zeros((largest, largest)),
+            factor=np.zeros((largest, largest)),
+            vector=np.zeros(largest),
+            tune=tune,
+        )
+
+
+@inlined
+def correction(fit: Fit, output: int, terms: Array) -> float:
+    """Return what the fit adds to an output, for these values of the `terms`."""
+    return dot(fit.sums[fit.weights + output], terms)
+
+
+@kernel
+def take(fit: Fit, sample: Array, forgotten: float) -> None:
+    """Add a `sample` of the terms and the misses, and forget a share of those before."""
+    for i in range(fit.weights):
+        row = fit.sums[i]
+        for k in range(len(row)):
+            row[k] += sample[i] * sample[k] - forgotten * row[k]
+
+
+@kernel
+def shift_constant(fit: Fit, output: int, amount: float) -> None:
+    """Raise an output's correction, as if all its misses so far had been larger by `amount`."""
+    row = fit.sums[len(fit.penalty) + output]
+    add_scaled(row, amount, fit.sums[0])
+    add_scaled(row, amount, fit.penalty[0])
+    fit.sums[fit.weights + output, 0] += amount
+
+
+@kernel
+def solve_some(fit: Fit) -> None:
+    """Solve for the weights of the next few outputs."""
+    outputs, work = len(fit.starts) - 1, 0
+    for _ in range(outputs):
+        output = fit.turn[0] = (fit.turn[0] + 1) % outputs
+        members = fit.members[fit.starts[output] : fit.starts[output + 1]]
+        size = len(members)
+        for i in range(size):
+            fit.vector[i] = fit.sums[len(fit.penalty) + output, members[i]]
+            for k in range(i, size):
+                fit.normal[i, k] = fit.sums[members[i], members[k]] + fit.penalty[members[i], members[k]]
+        eliminate(fit.normal, fit.factor, size, size)
+        solve_transposed(fit.factor, fit.vector, size, size)
+        solve(fit.factor, fit.vector, size, size)
+        for i in range(size):
+            fit.sums[fit.weights + output, members[i]] = fit.vector[i] if np.isfinite(fit.vector[i]) else 0.0
+        work += size**3 // 6
+        if work > _WORK:
+            break

@@ -1,0 +1,103 @@
+"""Telling a changed plant from a bad sample, and from a plant that its commands do not reach."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kb_deepc.arrays import Array
+from kb_deepc.control.adapting.prior import RAW, SMOOTHING, SWING, TREND, Prior
+from kb_deepc.jit import inlined, kernel
+
+_WILD = 6.0**2  # times the recent mean square: a miss that is no noise
+_GLITCH = 6  # samples: wild misses that go on for longer, after the window has passed them, are a change
+_WIDENING = 4.0  # of the mean square, with each of those
+_SETTLING = 0.05  # the gain with which the mean squares follow the misses
+_FAINT = 0.25  # of the recorded effect of the inputs: a plant that shows less does not hear them
+_MOST_EVIDENCE = 2.0  # from one step, so that no glitch decides
+_OVERRULED = 8  # steps of one input that was not the planned one, which is how a stop looks
+STATE = np.dtype(
+    (np.record, [("wait", np.int64), ("calm", np.int64), ("overruled", np.int64), ("deaf", np.int64), ("doubt", float)])
+)
+
+
+class Screen(NamedTuple):
+    """No sample is taken for `wait` steps. `doubt` is the evidence that the plant is `deaf` to its inputs.
+
+    `squares` are the recent mean squares of the misses and of their swing. `filters` hold the misses and the inputs'
+    effect on them, each smoothed and then smoothed again. `window` is the number of rows that a prediction reads.
+    """
+
+    state: Array
+    squares: Array
+    levels: Array
+    filters: Array
+    window: int
+
+    @classmethod
+    def of(cls, prior: Prior, window: int) -> "Screen":
+        """Return one that has seen nothing."""
+        levels = prior.levels[[RAW, SWING]].copy()
+        return cls(np.zeros(1, STATE), levels.copy(), levels, np.zeros((4, levels.shape[1])), window)
+
+
+@inlined
+def pass_over(screen: Screen) -> None:
+    """Take no sample that holds the newest row."""
+    screen.state[0].wait = max(screen.state[0].wait, screen.window + 1)
+
+
+@kernel
+def is_overruled(screen: Screen, imposed: bool) -> bool:
+    """Whether one input has been `imposed` for so long that something has stopped the plant."""
+    state = screen.state[0]
+    state.overruled = state.overruled + 1 if imposed else 0
+    return state.overruled > _OVERRULED
+
+
+@kernel
+def is_sound(screen: Screen, misses: Array, corrected: Array) -> bool:
+    """Whether a sample may be used. It is wild if neither the recorded predictor nor the corrected one foresaw it."""
+    state, squares = screen.state[0], screen.squares[0]
+    if state.wait > 0:
+        state.wait -= 1
+        return False
+    recorded = adapted = 0.0
+    for j in range(len(misses)):
+        if not np.isfinite(corrected[j] ** 2):
+            return False
+        recorded, adapted = max(recorded, misses[j] ** 2 / squares[j]), max(adapted, corrected[j] ** 2 / squares[j])
+    wild = min(recorded, adapted) > _WILD
+    if wild and state.calm > 0:
+        state.wait, state.calm = screen.window + _GLITCH, 0
+        return False
+    state.calm = 0 if wild else 1
+    for j in range(len(misses)):
+        square = min(misses[j] ** 2, corrected[j] ** 2)
+        squares[j] = (
+            min(_WIDENING * squares[j], max(square, squares[j]))
+            if wild
+            else squares[j] + _SETTLING * (square - squares[j])
+        )
+        squares[j] = max(squares[j], screen.levels[0, j])
+    return not wild
+
+
+@kernel
+def is_deaf(screen: Screen, misses: Array, unmoved: Array, tune: Array) -> bool:
+    """Weigh whether the inputs' swings show in the plant. `unmoved` are the misses had the inputs been their trend.
+
+    It is a cumulative sum test. Once it has decided, it takes as much evidence to go back.
+    """
+    state, filters, evidence = screen.state[0], screen.filters, 0.0
+    for j in range(len(misses)):
+        filters[0, j] += SMOOTHING * (misses[j] - filters[0, j])
+        filters[1, j] += TREND * (filters[0, j] - filters[1, j])
+        filters[2, j] += SMOOTHING * (unmoved[j] - misses[j] - filters[2, j])
+        swing, effect = filters[0, j] - filters[1, j], filters[2, j]
+        deaf, hearing = (swing + effect) ** 2, (swing + (1 - 2 * _FAINT) * effect) ** 2
+        square = screen.squares[1, j] + _SETTLING * (min(deaf, hearing, swing**2) - screen.squares[1, j])
+        screen.squares[1, j] = max(square, screen.levels[1, j])
+        evidence += SMOOTHING * (hearing - deaf) / (2 * screen.squares[1, j])
+    state.doubt = min(max(state.doubt + min(max(evidence, -_MOST_EVIDENCE), _MOST_EVIDENCE), 0.0), tune[6])
+    state.deaf = state.doubt >= tune[6] or (state.deaf and state.doubt > 0)
+    return state.deaf != 0

@@ -1,0 +1,70 @@
+"""From a hearing to a verdict on the closed loop."""
+
+from collections import Counter
+
+from kb_deepc.control.origin import Verdict
+from kb_deepc.data.series import count_of
+from kb_deepc.judging.hearing import CONFIDENCE, Hearing, Outcome, least_share, typical
+
+SETTLING = 0.85  # the share of runs that must settle for a yes
+LOSING = 0.1  # and the share of lost ones beyond which it is no, as it is if under half settle
+REGRET = 2.0
+ROUGHNESS = 3.5
+LEAST_RUNS = 10
+LEAST_SAMPLES = 50  # for each state and input. With fewer, all stand-ins share the controller's own errors
+
+
+def rule(hearing: Hearing) -> Verdict:
+    """Return the verdict that the runs on the likely stand-ins give."""
+    runs, data = hearing.counted, hearing.chain.fitter.data
+    if not runs:
+        return Verdict("marginal", "Marginal: the recording has no state of rest and no long stretch to rehearse on.")
+    settled, lost = sum(one.settled for one in runs), sum(one.run.lost for one in runs)
+    tally = f"{settled} of {count_of(len(runs), 'run')} on stand-in plants"
+    if lost:
+        where = Counter(one.part for one in runs if one.run.lost)
+        which = f", all on the one with {next(iter(where))}" if len(where) == 1 else ""
+        sentence = f"{lost} of {count_of(len(runs), 'run')} on stand-in plants lost the plant{which}."
+        if lost > LOSING * len(runs) or settled < len(runs) / 2:
+            return Verdict("no", f"No: {sentence}")
+        return Verdict("marginal", f"Marginal: {sentence}")
+    if settled < len(runs) / 2:
+        return Verdict("no", f"No: only {tally} settle.{_of_setpoint(runs)}")
+    if settled < SETTLING * len(runs):
+        return Verdict("marginal", f"Marginal: only {tally} settle.{_of_setpoint(runs)}")
+    regret, roughness = typical(one.regret for one in runs), typical(one.roughness for one in runs)
+    for value, most, what in ((regret, REGRET, "the error"), (roughness, ROUGHNESS, "the inputs' chatter")):
+        if value > most:
+            return Verdict(
+                "marginal",
+                f"Marginal: {tally} settle, but with {value:.2g} times {what} of a controller that knows each one.",
+            )
+    if missing_samples(hearing):
+        return Verdict(
+            "marginal",
+            f"Marginal: {tally} settle, but {data.samples} samples are too few to show how the plant may differ "
+            "from them.",
+        )
+    if len(runs) < LEAST_RUNS:
+        return Verdict("marginal", f"Marginal: {tally} settle, but there was no time or material for more.")
+    return Verdict(
+        "yes",
+        f"Yes: {tally} settle, so at least {least_share(runs):.0%} of such runs would, with {CONFIDENCE:.0%} "
+        "confidence. That is no proof about the true plant. Stay within the range covered.",
+    )
+
+
+def missing_samples(hearing: Hearing) -> int:
+    """Return how many more samples a yes needs."""
+    data = hearing.chain.fitter.data
+    return max(LEAST_SAMPLES * (data.nx + data.nu) - data.samples, 0)
+
+
+def misses_setpoint(runs: list[Outcome]) -> bool:
+    """Whether even the controller that knows its plant does not get to the user's setpoint."""
+    given = [one for one in runs if one.scene.given]
+    return bool(given) and not any(one.scene.reached or one.settled for one in given)
+
+
+def _of_setpoint(runs: list[Outcome]) -> str:
+    return " The plant does not seem able to rest at the setpoint." * misses_setpoint(runs)
