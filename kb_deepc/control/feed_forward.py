@@ -24,7 +24,7 @@ _LONGEST_STEP = 1.0  # spreads, in one iteration: longer ones leap between the s
 
 @kernel
 def fit_afresh(task: Task, target: Target) -> None:
-    """Fit from the present coefficients. If that leaves a setpoint far from rest or from the data, try from other poses too."""
+    """Fit from the present coefficients. If that ends far from rest or from the data, try other poses too."""
     state, count = target.state[0], len(target.columns)
     least = _descend(task, target)
     for start in range(len(target.starts) if state.degrees == 1 else 0):

@@ -33,7 +33,7 @@ _TAIL = 60  # steps
 _SUSPECT = 1.3, 2.0  # times the pilot's error and chatter, from which the stand-in's own controller is run too
 _LEAST_ERROR, _LEAST_CHATTER = 2e-3, 1e-2  # differences below these matter to nobody
 _SECONDS = 20.0  # for the controller's runs, by the estimate of its step
-_LEAST_RUNS = 3
+_LEAST_RUNS, _UNLIKELY_RUNS = 3, 2  # in all, and on a stand-in that is ruled out
 
 
 class Conduct(NamedTuple):
@@ -47,7 +47,7 @@ class Conduct(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A `run` of a `scene` on a stand-in. `own` is how the controller that knows that stand-in did."""
+    """A `run` of a `scene` on a stand-in. `own` is how the controller that knows that stand-in did, or the pilot."""
 
     part: str
     likely: bool
@@ -138,7 +138,8 @@ class Court:
         outcomes, steps = list[Outcome](), 0
         for turn in range(len(self._scenes)):
             for place, part in enumerate(self._parts):
-                if steps * self._step_time < _SECONDS or len(outcomes) < _LEAST_RUNS:
+                affordable = steps * self._step_time < _SECONDS or len(outcomes) < _LEAST_RUNS
+                if affordable and (part.likely or turn < _UNLIKELY_RUNS):
                     outcomes.append(self._outcome(controller, part, (place + turn) % len(self._scenes)))
                     steps += len(outcomes[-1].run.states)
                     self._tick()
@@ -154,7 +155,7 @@ class Court:
         scene, own = self._scenes[index], self._piloted[index]
         allowed = max(NEAR, _NOISY * own.error if scene.reached and np.isfinite(own.error) else 0.0)
         run, conduct = self._play(controller, part.plant, index)
-        if conduct.error > _SUSPECT[0] * own.error or conduct.chatter > _SUSPECT[1] * own.chatter:
+        if part.likely and (conduct.error > _SUSPECT[0] * own.error or conduct.chatter > _SUSPECT[1] * own.chatter):
             if id(part.chain) not in self._experts:
                 self._experts[id(part.chain)] = self._expert(part.chain)
             own = self._play(self._experts[id(part.chain)], part.plant, index)[1]

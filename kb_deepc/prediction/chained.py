@@ -126,7 +126,7 @@ class ChainedPredictor(Predictor):
         terms = [substitute(coordinates.resolved(self.terms[i]), seen) for i in kept]
         changes = [subtract(seen("state", i, -1), seen("state", i, 0)) for i in coordinates.moving]
         misses = [subtract(one, combine(w, terms)) for one, w in zip(changes, self.weights[kept].T, strict=True)]
-        return Correction(terms, misses, changes, support, np.zeros(0, np.int64))
+        return Correction(terms, misses, changes, support, np.zeros(0, np.int64), np.array([_is_move(self.terms[i]) for i in kept]))
 
     def corrected(self, weights: Array) -> "ChainedPredictor":
         """Return this predictor with the `weights` of a correction."""
@@ -196,6 +196,10 @@ class ChainedPredictor(Predictor):
         if self.coordinates.planar:
             depths[:2] = depths[:2].max()
         return depths
+
+
+def _is_move(term: Tree) -> bool:
+    return term[0] == "-" and term[1][0] == "state" and term[1][:2] == term[2][:2]
 
 
 def _seen(entry: Callable[[str, int, int], Tree], planar: bool) -> Callable[[str, int, int], Tree]:

@@ -12,7 +12,7 @@ class Correction(NamedTuple):
 
     Each of `misses` is the last row's value less its prediction, and may be corrected by the terms that its row of
     `support` marks. `changes` are the same values less those of the row before. A direct predictor has each term
-    in one of the `rows` of its gains.
+    in one of the `rows` of its gains. `moves` marks the terms that are past changes of a state.
     """
 
     terms: list[Tree]
@@ -20,6 +20,7 @@ class Correction(NamedTuple):
     changes: list[Tree]
     support: Array
     rows: Array
+    moves: Array
 
     def program(self, places: int) -> Program:
         """Return the program that gives the terms, the misses and the changes."""

@@ -129,6 +129,7 @@ class DirectPredictor(Predictor):
             changes=[subtract(z[-1][j], z[past][j]) for j in range(nx)],
             support=np.tile(~np.isin(rows, [1, 2, 3] * self.planar), (nx, 1)),
             rows=np.array(rows, dtype=np.int64),
+            moves=np.isin(np.arange(len(rows)), np.arange(1 + nx, 1 + (past + 1) * nx)),
         )
 
     def _inward(self, row: list[Tree], origin: list[Tree]) -> list[Tree]:

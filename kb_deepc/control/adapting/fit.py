@@ -9,7 +9,7 @@ from kb_deepc.arrays import Array
 from kb_deepc.control.adapting.prior import Prior
 from kb_deepc.control.triangular import eliminate, solve, solve_transposed
 from kb_deepc.jit import inlined, kernel
-from kb_deepc.prediction.products import add_scaled, dot
+from kb_deepc.prediction.products import dot
 
 _FORGETTING = 0.01  # for each sample that is news
 _WORTH = 1.0  # samples that the recording counts as. More is steadier, and follows a change of gain less far
@@ -35,16 +35,16 @@ class Fit(NamedTuple):
     tune: Array
 
     @classmethod
-    def of(cls, support: Array, prior: Prior) -> "Fit":
+    def of(cls, support: Array, moves: Array, prior: Prior) -> "Fit":
         """Return one that has seen nothing."""
         (outputs, terms), sizes = support.shape, support.sum(axis=1)
         mean, largest = prior.gram[:1].ravel(), int(sizes.max(initial=0))
-        tune = np.array(eval(os.environ.get("TUNE", "[1,.01,2,2,2,.03,8,1,0,0]")), float)
+        tune = np.array(eval(os.environ.get("TUNE", "[1,.01,2,2,2,.03,8,1,0,0,0,0,0,0,0,0,0]")), float)
         penalty = prior.gram - (1 - _FREE) * np.outer(mean, mean) + 1e-9 * np.diag(np.diag(prior.gram) + 1e-100)
         return cls(
             sums=np.zeros((terms + 2 * outputs, terms)),
             weights=terms + outputs,
-            penalty=tune[0] * penalty,
+            penalty=tune[0] * penalty + np.diag((tune[13] * moves + tune[16]) * np.maximum(np.diag(prior.gram) - mean**2, 0)),
             starts=np.r_[0, np.cumsum(sizes)].astype(np.int64),
             members=np.nonzero(support)[1].copy(),
             turn=np.zeros(1, np.int64),
@@ -68,15 +68,6 @@ def take(fit: Fit, sample: Array, forgotten: float) -> None:
         row = fit.sums[i]
         for k in range(len(row)):
             row[k] += sample[i] * sample[k] - forgotten * row[k]
-
-
-@kernel
-def shift_constant(fit: Fit, output: int, amount: float) -> None:
-    """Raise an output's correction, as if all its misses so far had been larger by `amount`."""
-    row = fit.sums[len(fit.penalty) + output]
-    add_scaled(row, amount, fit.sums[0])
-    add_scaled(row, amount, fit.penalty[0])
-    fit.sums[fit.weights + output, 0] += amount
 
 
 @kernel

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kb_deepc.arrays import Array
-from kb_deepc.control.adapting.fit import Fit, correction, shift_constant, solve_some, take
+from kb_deepc.control.adapting.fit import Fit, correction, solve_some, take
 from kb_deepc.control.adapting.prior import CHANGE, SMOOTH, SMOOTHING, TREND, Prior
 from kb_deepc.control.adapting.screen import Screen, is_deaf, is_overruled, is_sound, pass_over
 from kb_deepc.control.adapting.uptake import Uptake, take_up, withdraw
@@ -22,7 +22,7 @@ SAME, NUDGED, CHANGED = range(3)  # what a step did to the model: its derivative
 _COMPARING = 0.07  # the gain of the mean squares by which the two predictors are compared
 _KEEPING = 40  # steps between two copies of the fit. A deaf spell must be told within as many
 _RENEWING = 10  # steps of news, after which the solver takes its derivatives anew
-STATE = np.dtype((np.record, [(name, np.int64) for name in ("kept", "news", "returns", "returned", "paused")]))
+STATE = np.dtype((np.record, [(name, np.int64) for name in ("kept", "news", "returns", "returned", "paused", "onset")]))
 
 
 class Learner(NamedTuple):
@@ -41,12 +41,14 @@ class Learner(NamedTuple):
     registers: Array
     sample: Array
     smooth: Array
+    fitted: Array
     other: Array
     corrected: Array
     errors: Array
     levels: Array
     still: Array
     share: Array
+    bias: Array
     copies: Array
     shares: Array
     fit: Fit
@@ -57,11 +59,11 @@ class Learner(NamedTuple):
     def of(cls, model: Model, learnt: Learnt) -> "Learner":
         """Return one that has seen nothing."""
         shape, prior = model.shape, learnt.prior or Prior(np.zeros((0, 0)), np.zeros((4, 0)))
-        form = Correction([], [], [], np.zeros((0, 0), dtype=bool), np.zeros(0, np.int64))
+        form = Correction([], [], [], np.zeros((0, 0), dtype=bool), np.zeros(0, np.int64), np.zeros(0, bool))
         if learnt.prior:
             form = learnt.predictor.correction(len(learnt.evaluated))
         places, (outputs, terms) = (shape.past + 2) * shape.width, form.support.shape
-        program, fit = form.program(places), Fit.of(form.support, prior)
+        program, fit = form.program(places), Fit.of(form.support, form.moves, prior)
         return cls(
             state=np.zeros(1, STATE),
             recent=np.zeros(places),
@@ -71,11 +73,13 @@ class Learner(NamedTuple):
             registers=program.registers.copy(),
             sample=np.zeros(terms + 2 * outputs),
             smooth=np.zeros(terms + 2 * outputs),
+            fitted=np.zeros(terms + 2 * outputs),
             other=np.zeros(terms + 2 * outputs),
             corrected=np.zeros(outputs),
-            errors=np.zeros((2, outputs)),
+            errors=np.zeros((3, outputs)),
             levels=prior.levels[SMOOTH].copy(),
             still=np.maximum(fit.tune[7] ** 2 * prior.levels[CHANGE], fit.tune[8] * prior.levels[SMOOTH]),
+            bias=np.zeros(outputs),
             share=np.zeros(outputs),
             copies=np.zeros((2, *fit.sums.shape)),
             shares=np.zeros((2, outputs)),
@@ -107,7 +111,7 @@ def adapt(model: Model, scratch: Scratch, learner: Learner, row: Array, first: b
     if sound and not stopped:
         outcome = _learn(learner)
     if _is_in_use(learner):
-        take_up(model, scratch, learner.uptake, fit, learner.share)
+        take_up(model, scratch, learner.uptake, fit, learner.share, learner.bias)
         return max(outcome, NUDGED)
     if outcome == CHANGED:
         withdraw(model, scratch, learner.uptake, fit)
@@ -144,23 +148,30 @@ def _learn(learner: Learner) -> int:
     terms, outcome, surprise, worse, moving = len(fit.penalty), SAME, 0.0, 0.0, False
     for i in range(len(smooth)):
         smooth[i] += SMOOTHING * (learner.sample[i] - smooth[i])
+        learner.fitted[i] += tune[17] * (learner.sample[i] - learner.fitted[i])
     for j in range(len(learner.share)):
         left = smooth[terms + j] - correction(fit, j, smooth)
-        errors[0, j] += _COMPARING * (smooth[terms + j] ** 2 / learner.levels[j] - errors[0, j])
-        errors[1, j] += _COMPARING * (left**2 / learner.levels[j] - errors[1, j])
-        surprise = max(surprise, errors[1, j] / tune[2])
+        for kind, miss in enumerate((smooth[terms + j], left - learner.bias[j], left)):
+            errors[kind, j] += _COMPARING * (miss**2 / learner.levels[j] - errors[kind, j])
+        surprise = max(surprise, errors[2, j] / tune[2])
         moving = moving or smooth[fit.weights + j] ** 2 > learner.still[j]
+        learner.bias[j] += min(tune[5] * max(errors[1, j] / tune[2], 1.0) ** tune[14], tune[15]) * (left - learner.bias[j])
         if learner.share[j]:
             worse += errors[1, j] - 1.3 * errors[0, j]
-            shift_constant(fit, j, tune[5] * left)
-        elif errors[0, j] > tune[3] * errors[1, j] + tune[4]:
+        elif errors[0, j] > (tune[3] * errors[1, j] + tune[4] if _is_in_use(learner) else max(2 * errors[1, j], tune[10])):
+            state.onset = state.onset if _is_in_use(learner) else int(tune[18] * learner.screen.window)
             learner.share[j], state.returned, outcome = 1.0, 0, CHANGED
     if worse > 2:
         _drop(learner)
         state.returns, state.returned = state.returns + 1, 1
         return CHANGED
-    if moving or surprise > 1:
-        take(fit, smooth, tune[1] * min(max(surprise, 1.0), tune[9]))
+    if state.onset:  # the window holds both the old plant and the new, and only the bias follows that
+        state.onset -= 1
+        for i in range(len(fit.sums)):
+            fill(fit.sums[i], 0.0)
+        fill(learner.fitted, 0.0)
+    elif moving or surprise > 1:
+        take(fit, learner.fitted, min(tune[1] * max(surprise, 1.0) ** tune[11] + (0 if _is_in_use(learner) else tune[12]), tune[9]))
         state.news += 1
     if state.news > 0:
         solve_some(fit)
@@ -213,3 +224,5 @@ def _start_comparing(learner: Learner) -> None:
     fill(learner.smooth, 0.0)
     fill(learner.errors[0], 0.0)
     fill(learner.errors[1], 0.0)
+    fill(learner.errors[2], 0.0)
+    fill(learner.bias, 0.0)

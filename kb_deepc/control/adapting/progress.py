@@ -33,7 +33,7 @@ class Adaptation(NamedTuple):
 
 def adaptation(learner: Learner, prior: Prior) -> Adaptation:
     """Return that of `learner`."""
-    state, used, (recorded, corrected) = learner.state[0], learner.uptake.used, learner.errors
+    state, used, (recorded, corrected) = learner.state[0], learner.uptake.used, learner.errors[:2]
     moved = np.sqrt((((used @ prior.gram) * used).sum(axis=1) / prior.levels[CHANGE]).max(initial=0))
     error = np.sqrt(np.where(learner.share, corrected, recorded).sum() / recorded.sum()) if recorded.any() else 1.0
     found = Adaptation(
