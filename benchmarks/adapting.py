@@ -92,10 +92,21 @@ def _sway(steps):
 COURSES = (
     Course(
         *("ur5e-payload", "mrad", ur5e.TorqueArm, _load, CASES["ur5e-payload"].reference),
-        *(lambda off: 1e3 * np.sqrt((off(6) ** 2).mean(axis=1)), 1600, np.r_[ur5e.HOME, np.zeros(6)], np.repeat([0.2, 0], 6)),
+        *(
+            lambda off: 1e3 * np.sqrt((off(6) ** 2).mean(axis=1)),
+            1600,
+            np.r_[ur5e.HOME, np.zeros(6)],
+            np.repeat([0.2, 0], 6),
+        ),
     ),
     Course(
-        *("quadrotor-weak-motor", "mm", quadrotor.Quadrotor, _weaken, lambda k: quadrotor.reference(quadrotor.eight, k)),
+        *(
+            "quadrotor-weak-motor",
+            "mm",
+            quadrotor.Quadrotor,
+            _weaken,
+            lambda k: quadrotor.reference(quadrotor.eight, k),
+        ),
         *(lambda off: 1e3 * np.linalg.norm(off(3), axis=1), 1400, np.zeros(12), np.r_[0.5, -0.5, 0.3, np.zeros(9)]),
     ),
     Course(
@@ -242,7 +253,12 @@ def spells(seeds):
         for spell in ("none", "glitches", "gaps", "a stop", "a multiplexer", "a hand"):
             worst = np.max([_after_a_spell(COURSES[0], s, spell, change) for s in seeds], axis=0)
             plain = worst[-1] if spell == "none" else plain  # noqa: F821 - the first has no spell
-            _line(spell, "changed" if change else "as recorded", *(f"{value:.0%}" for value in worst[:3]), _number(worst[3]))
+            _line(
+                spell,
+                "changed" if change else "as recorded",
+                *(f"{value:.0%}" for value in worst[:3]),
+                _number(worst[3]),
+            )
             yield worst[-1] <= RECOVERED * plain
 
 

@@ -17,10 +17,10 @@ from pathlib import Path
 
 import numpy as np
 
+from kb_deepc.data.run_log import read_run_log
 from kb_deepc.simulation import single_process
 from kb_deepc.simulation.processes import Child, local_environment
 from kb_deepc.simulation.scenario import CONTROLLER, SIMULATOR, Scenario, find_config, node_command
-from kb_deepc.supervision.run_log import read_run_log
 
 LOSS = "numgen random mod 100 < 10 drop"
 PHASES = [("10% loss", LOSS, 12.0), ("partition", "drop", 2.0), ("10% loss again", LOSS, 12.0)]

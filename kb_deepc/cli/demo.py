@@ -11,12 +11,14 @@ from pathlib import Path
 from tqdm import tqdm
 
 from kb_deepc.cli import simulate
+from kb_deepc.config.nodes import ControllerConfig
+from kb_deepc.data.run_log import read_run_log
 from kb_deepc.errors import KbDeepcError
 from kb_deepc.files import set_aside
 from kb_deepc.ros.main import ros_is_installed
 from kb_deepc.simulation.processes import Child, local_environment
 from kb_deepc.simulation.scenario import COLLECTOR, Scenario, node_command
-from kb_deepc.supervision.run_log import read_run_log
+from kb_deepc.supervision.practice import BEGUN, ENDED, FAILED
 
 STALLED = 180.0  # seconds without progress
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
@@ -52,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
     nodes = _Nodes()
     try:
         nodes.start(scenario, environment)
-        nodes.follow(log, duration)
+        nodes.follow(log, duration, bool(scenario.parameters(ControllerConfig).own.practice_tries))
     finally:
         for number in _SIGNALS:  # a second Ctrl-C must not cut the clean-up short
             signal.signal(number, signal.SIG_IGN)
@@ -68,7 +70,7 @@ class _Nodes:
     def __init__(self) -> None:
         self._children: dict[str, Child] = {}
         self._bar: tqdm | None = None
-        self._progressed, self._stopping = time.monotonic(), False
+        self._progressed, self._stopping, self._practised = time.monotonic(), False, ""
 
     def start(self, scenario: Scenario, environment: dict[str, str]) -> None:
         for node in scenario.nodes:
@@ -81,6 +83,8 @@ class _Nodes:
         elif "Settings in force" not in line and not (self._stopping and "] stopped: " in line):
             if "] Saved " in line:
                 self._end_bar(complete=not self._stopping)
+            if f"] {BEGUN} " in line or f"] {ENDED}" in line:
+                self._progressed, self._practised = time.monotonic(), line
             tqdm.write(line)
 
     def _progress(self, what: str, done: float, total: float, unit: str) -> None:
@@ -95,9 +99,11 @@ class _Nodes:
             bar.n = bar.total if complete else bar.n
             bar.close()
 
-    def follow(self, log: Path, duration: float) -> None:
-        """Return once the controller has run for `duration` seconds. Raises KbDeepcError if a node ends."""
-        self._wait(lambda: _has_command(log))
+    def follow(self, log: Path, duration: float, practises: bool) -> None:
+        """Return `duration` seconds after control began, or practice succeeded. Raises KbDeepcError if a node ends."""
+        self._wait(lambda: f"] {ENDED}" in self._practised if practises else _has_command(log))
+        if FAILED in self._practised:
+            return
         started = time.monotonic()
 
         def is_over() -> bool:

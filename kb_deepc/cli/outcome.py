@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from kb_deepc.arrays import Array
+from kb_deepc.data.run_log import RunLog
 from kb_deepc.files import write_atomically
-from kb_deepc.supervision.run_log import RunLog
 
 SETTLED = 0.02
+
+
+def last_try(log: RunLog) -> RunLog:
+    """Return `log` with no states but those of its last unbroken run."""
+    first, _ = log.spells()[-1]
+    return replace(log, states=np.where(np.arange(len(log.states))[:, None] < first, np.nan, log.states))
 
 
 def _answered(log: RunLog) -> tuple[Array, Array, Array, Array]:
@@ -55,14 +62,14 @@ def summary(log: RunLog, live: bool) -> list[str]:
     return lines
 
 
-def plot(runs: Mapping[str, RunLog], title: str, path: Path) -> None:
+def plot(logs: Mapping[str, RunLog], title: str, path: Path) -> None:
     """Draw one row for each run: the first two states against each other, the states, and the inputs."""
-    tracking = any(np.ptp(_answered(log)[2], axis=0).any() for log in runs.values())
+    tracking = any(np.ptp(_answered(log)[2], axis=0).any() for log in logs.values())
     columns = 3 + tracking
-    figure = Figure(figsize=(4.4 * columns, 4.2 * len(runs) + 0.4), layout="constrained")
+    figure = Figure(figsize=(4.4 * columns, 4.2 * len(logs) + 0.4), layout="constrained")
     figure.suptitle(title, parse_math=False)
-    grid = figure.subplots(len(runs), columns, squeeze=False, sharey="col")
-    for row, (label, log) in zip(grid, runs.items(), strict=True):
+    grid = figure.subplots(len(logs), columns, squeeze=False, sharey="col")
+    for row, (label, log) in zip(grid, logs.items(), strict=True):
         times, states, references, inputs = _answered(log)
         _portrait(row[0], log, states, references, label)
         planar = log.settings["frame"] == "planar"

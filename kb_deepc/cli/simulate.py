@@ -5,8 +5,9 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from kb_deepc.cli.animation import animate
 from kb_deepc.cli.options import add_settings, given_settings
-from kb_deepc.cli.outcome import plot, summary
+from kb_deepc.cli.outcome import last_try, plot, summary
 from kb_deepc.config.dataset_source import load_dataset
 from kb_deepc.config.nodes import (
     ControllerConfig,
@@ -16,13 +17,14 @@ from kb_deepc.config.saved_controller import load_controller
 from kb_deepc.config.servo_data import settings_for
 from kb_deepc.control.controller import Controller
 from kb_deepc.data.dataset import Dataset
+from kb_deepc.data.run_log import RunLog
 from kb_deepc.declaration import number
 from kb_deepc.errors import SettingError, brief
 from kb_deepc.learning.building import make_controller
+from kb_deepc.plants import PLANTS
 from kb_deepc.simulation import single_process
 from kb_deepc.simulation.scenario import COLLECTOR, CONTROLLER, Scenario, find_config
 from kb_deepc.simulation.simulated_plant import Simulation
-from kb_deepc.supervision.run_log import RunLog
 
 _DURATION = number(0.1, 3600)
 _COUNTERPART = {"kb-chained": "kl-deepc", "kb-deepc": "kl-deepc", "kl-deepc": "kb-deepc"}
@@ -31,12 +33,15 @@ _COUNTERPART = {"kb-chained": "kl-deepc", "kb-deepc": "kl-deepc", "kl-deepc": "k
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the options, which `demo` shares."""
     parser.add_argument(
-        "name", help="vdp, exact_kbr, inexact_kbr, unicycle, arm, servo_arm, or a config file like theirs"
+        "name", help="vdp, exact_kbr, inexact_kbr, unicycle, arm, servo_arm, cartpole, or a config file like theirs"
     )
-    parser.add_argument("--duration", default="20", metavar="SECONDS", help="how long to control (default: 20)")
+    parser.add_argument(
+        "--duration", default="20", metavar="SECONDS", help="how long to control, after any practice (default: 20)"
+    )
     parser.add_argument("--start", nargs="+", metavar="X", help="the state from which control starts")
     parser.add_argument("--dataset", default="", help="a dataset or a bag to use, in place of collecting")
     parser.add_argument("--controller", metavar="FILE", help="a saved controller to run, in place of collecting")
+    parser.add_argument("--animate", metavar="GIF", help="draw the run as an animation, if the plant has a picture")
     parser.add_argument("--compare", metavar="METHOD", help="simulate this method too, on the same data, or none")
     parser.add_argument(
         "-o", "--output", metavar="FOLDER", help="for the dataset, log and plot (default: results/NAME)"
@@ -61,7 +66,10 @@ def prepare(args: argparse.Namespace, namespace: str = "") -> tuple[Scenario, Pa
         rival = scenario.with_overrides(method=args.compare).parameters(ControllerConfig)
         if not rival.own.dataset:
             raise SettingError("--compare learns from data, which a saved controller lacks. Give --dataset too.")
-    Simulation(scenario.parameters(SimulatorConfig).own)
+    plant = Simulation(scenario.parameters(SimulatorConfig).own).plant
+    if args.animate and not (plant.sketch and args.animate.lower().endswith(".gif")):
+        drawn = ", ".join(name for name, one in PLANTS.items() if one.sketch)
+        raise SettingError(f"--animate takes the name of a .gif file, and a plant that has a picture: {drawn}.")
     scenario.prepare()
     return scenario, folder, duration
 
@@ -96,14 +104,19 @@ def _control(scenario: Scenario, controller: Controller, duration: float, log: P
     print(*controller.describe(), *controller.notes, sep="\n")
     steps = round(duration / controller.dt) + 1
     with tqdm(total=steps, desc="Controlling", unit="step", leave=False, disable=None) as bar:
-        return single_process.control(scenario, controller, steps, log, bar.update)
+        return single_process.control(scenario, controller, steps, log, bar.update, bar.write)
 
 
 def conclude(args: argparse.Namespace, scenario: Scenario, folder: Path, log: RunLog, live: bool) -> int:
     """Print the figures of a run, and plot it. A planar robot gets KB beside KL, unless told otherwise."""
     method, planar = log.settings["method"], log.settings["frame"] == "planar"
+    own = scenario.parameters(ControllerConfig).own
+    if args.animate and (sketch := PLANTS[scenario.parameters(SimulatorConfig).own.plant].sketch):
+        animate(log, sketch, Path(args.animate))
+        print(f"Animation: {args.animate}")
+    log = last_try(log) if own.practice_tries else log
     runs = {method: log}
-    learnt_here = not scenario.parameters(ControllerConfig).own.controller
+    learnt_here = not own.controller
     other = args.compare or (_COUNTERPART.get(method, "none") if planar and learnt_here else "none")
     if other != "none":
         print(f"Simulating {other} on the same data, for comparison.")

@@ -149,9 +149,13 @@ class Safety(Declared):
 class SimulatorParameters(Declared):
     """Parameters of `plant_simulator` alone."""
 
-    plant: str = setting("vdp", text(), "`vdp`, `exact_kbr`, `inexact_kbr`, `unicycle`, `arm` or `servo_arm`.")
+    plant: str = setting(
+        "vdp", text(), "`vdp`, `exact_kbr`, `inexact_kbr`, `unicycle`, `arm`, `servo_arm` or `cartpole`."
+    )
     start: Array | None = setting(None, numbers(), "The state at the start and after `reset`. Not set: the plant's.")
-    dt: float | Auto = setting("auto", auto_or(number(1e-3, 10)), "Seconds between states. `auto` is 0.02.")
+    dt: float | Auto = setting(
+        "auto", auto_or(number(1e-3, 10)), "Seconds between states. `auto` is the plant's: mostly 0.02."
+    )
     noise: Array = setting(0.0, numbers(minimum=0), "Standard deviation of the measurement noise on each state.")
     disturbance: Array = setting(0.0, numbers(), "A constant load added to each input. Can be changed while it runs.")
     command_timeout: float | Auto = setting(
@@ -218,7 +222,7 @@ class ControllerParameters(Declared):
 
     dataset: str = setting("", text(), "A dataset file, or a bag that holds `states` and `inputs`.")
     controller: str = setting(
-        "", text(), "A saved controller to run, with its own settings. `dataset` is not read then."
+        "", text(), "A saved controller to run, with its own settings. Only `relearn` reads `dataset` then."
     )
     dt: float | Auto = setting(
         "auto",
@@ -266,6 +270,16 @@ class ControllerParameters(Declared):
         "With no goal, `hold` keeps the plant in place. `silent` sends `safe_input` once on arrival, and then nothing.",
     )
     run_log: str = setting("", text(), "A file that gets one line for each command, for `kb-deepc report`.")
+    relearn_folder: str = setting(
+        "", text(), "Where `relearn` keeps its controllers and datasets. Not set: `NAME_relearnt`, beside the first."
+    )
+    practice_tries: int = setting(
+        0, integer(0, 1000), "Most tries at `setpoint`, with a `relearn` after each that fails. 0 is no practice."
+    )
+    practice_time: float = setting(
+        3.0, _SECONDS, "Seconds in which a try must come within `goal_tolerance`. It must then stay there as long."
+    )
+    practice_reset: str = setting("", text(), "A Trigger or Empty service that is called before each further try.")
 
 
 def bounds(settings: Settings, letter: str, count: int) -> tuple[Array, Array]:

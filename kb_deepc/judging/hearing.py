@@ -45,6 +45,13 @@ class Conduct(NamedTuple):
     error: float
     chatter: float
 
+    def ratios(self, other: "Conduct") -> tuple[float, float]:
+        """Return the error and the chatter over the other's. Two that are lost are alike."""
+        if self == other:
+            return 1.0, 1.0
+        error = (self.error + _LEAST_ERROR) / (other.error + _LEAST_ERROR)
+        return error, (self.chatter + _LEAST_CHATTER) / (other.chatter + _LEAST_CHATTER)
+
 
 class Outcome(NamedTuple):
     """A `run` of a `scene` on a stand-in. `own` is how the controller that knows that stand-in did, or the pilot."""
@@ -60,16 +67,12 @@ class Outcome(NamedTuple):
     @property
     def regret(self) -> float:
         """The error, over that of the stand-in's own controller."""
-        return _ratio(self.conduct.error, self.own.error, _LEAST_ERROR)
+        return max(self.conduct.ratios(self.own)[0], 1.0)
 
     @property
     def roughness(self) -> float:
         """The same for the chatter."""
-        return _ratio(self.conduct.chatter, self.own.chatter, _LEAST_CHATTER)
-
-
-def _ratio(ours: float, own: float, least: float) -> float:
-    return 1.0 if ours == own else max((ours + least) / (own + least), 1.0)
+        return max(self.conduct.ratios(self.own)[1], 1.0)
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,12 @@
 
 from kb_deepc.errors import SettingError, brief, suggest
 from kb_deepc.plants.arm import ARM, SERVO_ARM
+from kb_deepc.plants.cartpole import CARTPOLE
 from kb_deepc.plants.paper import EXACT_KBR, INEXACT_KBR, VDP
 from kb_deepc.plants.plant import Plant, Simulator
 from kb_deepc.plants.unicycle import UNICYCLE
 
-PLANTS = {plant.name: plant for plant in (VDP, EXACT_KBR, INEXACT_KBR, UNICYCLE, ARM, SERVO_ARM)}
+PLANTS = {plant.name: plant for plant in (VDP, EXACT_KBR, INEXACT_KBR, UNICYCLE, ARM, SERVO_ARM, CARTPOLE)}
 
 __all__ = ["PLANTS", "Plant", "Simulator", "get_plant"]
 

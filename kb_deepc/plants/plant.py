@@ -19,6 +19,7 @@ class Plant:
     `derivative(x, u)` uses arithmetic and NumPy functions only, so that it takes CasADi symbols too.
     `engine(x, u, dt)`, if given, advances the true plant in place of the equations.
     `servos`, if the inputs are position commands, are the states that follow them.
+    `sketch(x)`, if given, returns lines (n, 2) that picture a state.
     Recorded episodes start uniformly within `start_center +- start_spread`.
     """
 
@@ -34,6 +35,7 @@ class Plant:
     engine: Callable[[Array, Array, float], Array] | None = None
     servos: tuple[int, ...] = ()
     substep: float = SUBSTEP
+    sketch: Callable[[Array], list[Array]] | None = None
 
     def integrate(self, x: Any, u: Any, dt: float, stack: Callable[[Any], Any] = np.array) -> Any:
         """Advance the equations by `dt` with Runge-Kutta steps of at most `substep` seconds."""

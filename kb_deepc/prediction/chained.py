@@ -126,7 +126,9 @@ class ChainedPredictor(Predictor):
         terms = [substitute(coordinates.resolved(self.terms[i]), seen) for i in kept]
         changes = [subtract(seen("state", i, -1), seen("state", i, 0)) for i in coordinates.moving]
         misses = [subtract(one, combine(w, terms)) for one, w in zip(changes, self.weights[kept].T, strict=True)]
-        return Correction(terms, misses, changes, support, np.zeros(0, np.int64), np.array([_is_move(self.terms[i]) for i in kept]))
+        return Correction(
+            terms, misses, changes, support, np.zeros(0, np.int64), np.array([_is_move(self.terms[i]) for i in kept])
+        )
 
     def corrected(self, weights: Array) -> "ChainedPredictor":
         """Return this predictor with the `weights` of a correction."""

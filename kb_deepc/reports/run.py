@@ -13,10 +13,10 @@ import numpy as np
 from kb_deepc.arrays import Array
 from kb_deepc.data.bags.bag import Bag, is_bag
 from kb_deepc.data.bags.storage import may_mean, topic_key
+from kb_deepc.data.run_log import is_run_log, read_run_log
 from kb_deepc.data.signals import MissingElementError, Signal
 from kb_deepc.data.sources import Source, about
 from kb_deepc.errors import DataError, KbDeepcError
-from kb_deepc.supervision.run_log import is_run_log, read_run_log
 
 _LISTS = ("state", "reference", "command", "u_min", "u_max")
 

@@ -14,6 +14,7 @@ from kb_deepc.ros.diagnostics import Diagnostics
 from kb_deepc.ros.frames import Frames
 from kb_deepc.ros.goal_reader import GoalReader
 from kb_deepc.ros.goal_topics import GoalTopics
+from kb_deepc.ros.learning import Learning
 from kb_deepc.ros.link import Link
 from kb_deepc.ros.node import BaseNode
 from kb_deepc.ros.prediction_topics import PredictionTopics
@@ -21,6 +22,7 @@ from kb_deepc.supervision.run_log import RunLogWriter
 from kb_deepc.supervision.sampling import Sample
 from kb_deepc.supervision.stream import OTHER_CLOCK
 from kb_deepc.supervision.supervisor import Command, Supervisor
+from kb_deepc.supervision.transitions import MOST_TRANSITIONS
 from kb_deepc.supervision.worker import Worker
 
 DISCOVERY = 1.0  # wall seconds for a new node to learn of other commanders. It loads or learns meanwhile
@@ -35,7 +37,7 @@ class ControlLoop:
         controller: Controller,
         config: ControllerConfig,
         diagnostics: Diagnostics,
-        workers: tuple[Worker, Worker],
+        workers: tuple[Worker, Worker, Worker],
         frames: Frames | None,
     ) -> None:
         self._node, self._diagnostics, faults = node, diagnostics, diagnostics.faults
@@ -44,6 +46,7 @@ class ControlLoop:
         self._names = controller.state_names, controller.input_names
         self.supervisor = Supervisor(controller, config, node.simulated, faults, workers[0])
         self._references = self.supervisor.references
+        self.learning = Learning(node, self.supervisor, config, faults, *workers[1:])
         self._log = RunLogWriter(config.own.run_log, controller) if config.own.run_log else None
         self._link = link = Link(node, config.topics, self._names, self.supervisor.servos, faults, self._on_sample)
         self._signal_names = link.signal_names
@@ -51,7 +54,7 @@ class ControlLoop:
         self._goal_topics = GoalTopics(node, self.reader, self._frame == "planar", faults)
         self._predictions = PredictionTopics(node, controller)
         self._timer = node.every(min(max(self._dt, 0.005), 0.05), self._watch)
-        self._active = False
+        self._active = self._between_tries = False
         self._last: Command | None = None
         self._state_time, self._longest_solve = math.nan, 0.0
         self._outcome, self._noted = "none", ""  # of the last goal
@@ -92,6 +95,10 @@ class ControlLoop:
         self._state_time = sample.time
         if sample.stamp and abs(offset := sample.time - sample.stamp / 1e9) > OTHER_CLOCK:
             self.reader.plant_offset = offset
+        if command and self.learning.practice.has_failed(command):
+            self._fall_silent("the try has ended")
+            self._between_tries = True
+            self.learning.end_try()
 
     def _watch(self) -> None:
         if self._link.timed_out(self._dt) and (command := self.supervisor.stop()) and self._link.send(command.u):
@@ -116,7 +123,11 @@ class ControlLoop:
             self._references.interrupt("another node is commanding the plant")
         self._goal_topics.connect()
         self.reader.update()
-        idle, ready = self._references.is_idle, self._active and time.monotonic() - self._node.born > DISCOVERY
+        going_on = self.learning.may_try()
+        self._between_tries = going_on is None
+        self._active &= going_on is not False
+        idle = self._references.is_idle
+        ready = self._active and not self._between_tries and time.monotonic() - self._node.born > DISCOVERY
         if ready and self._link.sampler is None and self._link.may_open(self._dt, needs_quiet=not idle):
             self.supervisor.restart()
             self._state_time = math.nan
@@ -141,6 +152,7 @@ class ControlLoop:
     def report(self) -> None:
         """Log new faults and the goals that have ended, and publish the diagnostics."""
         self._tell_of_goals()
+        adaptation = self.supervisor.monitor.check_adaptation()
         for code, sentence in self._diagnostics.log_new():
             self._write(partial(RunLogWriter.fault, time=self._node.now(), code=code, sentence=sentence))
         supervisor, controller = self.supervisor, self.supervisor.tuning.controller
@@ -156,6 +168,12 @@ class ControlLoop:
                 "overruns": supervisor.overruns,
                 "steps": supervisor.steps,
                 "prediction_error": supervisor.monitor.error,
+                "adaptation": adaptation.status if adaptation else "off",
+                "adaptation_moved": adaptation.moved if adaptation else 0.0,
+                "adaptation_error": adaptation.error if adaptation else 1.0,
+                "transitions": min(supervisor.transitions.count, MOST_TRANSITIONS),
+                "relearning": self.learning.relearner.is_busy,
+                "generation": self.learning.relearner.generation,
                 "method": controller.settings.method,
                 "dt": self._dt,
                 "state_names": self._names[0],
@@ -173,19 +191,26 @@ class ControlLoop:
 
     def deactivate(self, code: str, cause: str) -> None:
         """If it has been commanding, send the safe input and report why. Then send nothing, and take no goal."""
-        self.reader.discard()
-        self._references.drop("control has ended")
-        command = self.supervisor.stop()
-        if self._link.shut(command.u if command else None) and command:
-            self._note(command)
+        if self._fall_silent("control has ended"):
             self._diagnostics.faults.report(code, f"{cause} Sent safe_input as the last command.")
-        self.supervisor.restart()
-        self._active, self._last, self._goal_topics.deaf = False, None, True
+        self._active, self._goal_topics.deaf = False, True
         self.report()
+
+    def _fall_silent(self, cause: str) -> bool:
+        """Drop every goal, and close the link. Returns whether the safe input was sent first."""
+        self.reader.discard()
+        self._references.drop(cause)
+        command = self.supervisor.stop()
+        if (sent := self._link.shut(command.u if command else None)) and command:
+            self._note(command)
+        self.supervisor.restart()
+        self._last = None
+        return sent
 
     def close(self) -> None:
         """Deactivate, and leave all topics."""
         self.deactivate("deactivated", "Shut down.")
+        self.learning.relearner.close()
         self._node.destroy_timer(self._timer)
         for part in (self._link, self._goal_topics, self._predictions, self._log):
             if part is not None:

@@ -7,7 +7,9 @@ import time
 import traceback
 
 import numpy as np
+from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.lifecycle import LifecycleNodeMixin, LifecycleState, TransitionCallbackReturn
+from std_srvs.srv import Trigger
 
 from kb_deepc.config.nodes import (
     ControllerConfig,
@@ -46,7 +48,11 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
         self._show_settings()
         self._frames: Frames | None = None
         self._actions: dict[str, Action] = {}
-        self._workers = Worker(), Worker()  # one for solves, one for references and new parameters
+        self._workers = (
+            Worker(),
+            Worker(),
+            Worker(),
+        )  # for solves, for references and new parameters, and for relearning
         self._starting, self._waited = own.autostart, False
         self._failure: Exception | None = None
         self._fatal = False  # whether a failure to configure ends the node, as it does when it starts itself
@@ -55,7 +61,17 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
                 serve_on_worker(self, service, self._workers[1])
             elif service.srv_name.endswith("/change_state"):
                 refuse_bad_transitions(service)
+        relearn = self.create_service(Trigger, "relearn", self._on_relearn, callback_group=ReentrantCallbackGroup())
+        serve_on_worker(self, relearn, self._workers[2])
         self.every(0.1, self._look_around)
+
+    def _on_relearn(self, request: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        """This runs on a worker. A second request waits for the first."""
+        loop = self._loop
+        refusal = False, "There is no controller to improve. Configure the node first."
+        response.success, response.message = loop.learning.relearner.attempt() if loop else refusal
+        self.say(response.message)
+        return response
 
     def _look_around(self) -> None:
         if self._starting:
@@ -236,6 +252,7 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
             self._loop.deactivate("stopped", "Stopped by SIGINT or SIGTERM.")
         else:
             self._loop.deactivate("stopped" if isinstance(error, KbDeepcError) else "internal_error", f"{error!r}.")
+        self._loop.learning.relearner.close()
         self._diagnostics.flush()
         if error is None and self.executor and any(action.is_busy for action in self._actions.values()):
             deadline = time.monotonic() + FAREWELL

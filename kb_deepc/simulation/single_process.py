@@ -15,11 +15,14 @@ from kb_deepc.config.nodes import (
 )
 from kb_deepc.control.controller import Controller
 from kb_deepc.data.dataset import Dataset
+from kb_deepc.data.run_log import RunLog, read_run_log
 from kb_deepc.errors import DataError, SettingError
 from kb_deepc.simulation.scenario import Scenario
 from kb_deepc.simulation.simulated_plant import Simulation
 from kb_deepc.supervision.faults import Faults
-from kb_deepc.supervision.run_log import RunLog, RunLogWriter, read_run_log
+from kb_deepc.supervision.practice import Practice
+from kb_deepc.supervision.relearner import Relearner
+from kb_deepc.supervision.run_log import RunLogWriter
 from kb_deepc.supervision.sampling import Sample
 from kb_deepc.supervision.supervisor import Supervisor
 from kb_deepc.supervision.worker import Worker
@@ -55,8 +58,18 @@ def collect(scenario: Scenario) -> Dataset:
     return data
 
 
-def control(scenario: Scenario, controller: Controller, steps: int, log: Path, on_step: Callable[[], object]) -> RunLog:
-    """Run `steps` periods, or until the plant diverges or control falls silent. Writes `log`, and adds the truth."""
+def control(
+    scenario: Scenario,
+    controller: Controller,
+    steps: int,
+    log: Path,
+    on_step: Callable[[], object],
+    say: Callable[[str], object] = print,
+) -> RunLog:
+    """Run any practice and `steps` periods more, or until the plant diverges or control falls silent.
+
+    It writes `log`, and returns that with the true states.
+    """
     simulation = Simulation(scenario.parameters(SimulatorConfig).own)
     config = scenario.parameters(ControllerConfig)
     plant, now = simulation.plant, 0.0
@@ -69,8 +82,13 @@ def control(scenario: Scenario, controller: Controller, steps: int, log: Path, o
     faults = Faults(lambda: now)
     supervisor = Supervisor(controller, config, True, faults, Worker())
     writer, truth = RunLogWriter(log, controller), list[Array]()
-    for step in range(steps):
-        now, state = step * controller.dt, simulation.simulator.measure()
+    practice, relearner, left = (
+        Practice(config.own, supervisor),
+        Relearner(supervisor, config, lambda job: job()),
+        steps,
+    )
+    while left:
+        now, state = len(truth) * dt, simulation.simulator.measure()
         if not np.isfinite(state).all():
             break
         command = supervisor.answer(Sample(state, now, now))
@@ -82,10 +100,24 @@ def control(scenario: Scenario, controller: Controller, steps: int, log: Path, o
             )
         truth.append(simulation.simulator.state)
         _apply(simulation, command.u)
-        writer.command(now, command, controller)
+        writer.command(now, command, supervisor.tuning.controller)
+        supervisor.monitor.check_adaptation()
         for fault in faults.take_new():
             writer.fault(now, *fault)
-        on_step()
+        if practice.is_over:
+            left -= 1
+            on_step()
+        elif practice.has_failed(command):
+            supervisor.references.drop("the try has ended")
+            if safe := supervisor.stop():
+                truth.append(np.full_like(state, np.nan))
+                writer.command(now, safe, supervisor.tuning.controller)
+            supervisor.restart()
+            left *= practice.learnt(relearner.attempt()[1])
+            if config.own.practice_reset:
+                simulation.reset(randomize=config.own.practice_reset != "reset")
+        for sentence in practice.take_sentences():
+            say(sentence)
     writer.close()
     return dataclasses.replace(read_run_log(log), states=np.array(truth))
 

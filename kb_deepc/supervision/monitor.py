@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from kb_deepc.arrays import Array
+from kb_deepc.control.adapting.progress import Adaptation
 from kb_deepc.control.controller import Controller
 from kb_deepc.data.summary import Summary
 from kb_deepc.supervision.faults import Faults
@@ -22,7 +23,7 @@ class Monitor:
 
     def __init__(self, controller: Controller, faults: Faults) -> None:
         recording = controller.origin.recording
-        self._names, self._faults = recording.state_names, faults
+        self._controller, self._names, self._faults = controller, recording.state_names, faults
         self._low, self._high = recording.state_range
         self._margin = MARGIN * (self._high - self._low)
         self._allowed = np.maximum(np.maximum(4 * controller.origin.step_error, 0.1 * recording.change), 1e-12)
@@ -30,6 +31,7 @@ class Monitor:
             self._margin[:3] = math.inf
             self._allowed[:2] = self._allowed[:2].max()
         self._mean = np.zeros(len(self._names))
+        self._status = ""  # of the adaptation
         self.error = math.nan  # the largest component of the last one-step error
 
     def check(self, state: Array, predicted: Array | None) -> None:
@@ -53,8 +55,25 @@ class Monitor:
             self._faults.report(
                 "prediction_error",
                 f"The prediction error of {self._names[index]} has grown past {self._allowed[index]:.3g} a step, "
-                "far more than on the data. Record again, or set offset_free for a load.",
+                "far more than on the data. Record again, or set adapt for a changed plant.",
             )
+
+    @property
+    def is_deaf(self) -> bool:
+        """Whether the last `check_adaptation` found that the commands do not reach the plant."""
+        return self._status == "paused"
+
+    def check_adaptation(self) -> Adaptation | None:
+        """Return the controller's, and report what is amiss with it. A few times a second is enough."""
+        adaptation = self._controller.adaptation
+        if adaptation and adaptation.status == "paused":
+            self._faults.report("adaptation_paused", "The commands do not seem to reach the plant: nothing is learnt.")
+        if adaptation and adaptation.status == "returned" and self._status != "returned":
+            self._faults.report(
+                "adaptation_dropped", "The adapted predictor got worse: the recorded one is in use again."
+            )
+        self._status = adaptation.status if adaptation else ""
+        return adaptation
 
 
 def safe_input_warning(recording: Summary, safe: Array) -> str:

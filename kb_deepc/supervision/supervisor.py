@@ -18,10 +18,12 @@ from kb_deepc.control.controller import TUNABLE, Controller, Plan
 from kb_deepc.references.layout import Layout
 from kb_deepc.references.references import References
 from kb_deepc.supervision.faults import Faults
+from kb_deepc.supervision.handover import Handover
 from kb_deepc.supervision.holding import Hold, Leash
 from kb_deepc.supervision.monitor import Monitor
 from kb_deepc.supervision.sampling import Sample
 from kb_deepc.supervision.tracking import TrackingMonitor
+from kb_deepc.supervision.transitions import Transitions
 from kb_deepc.supervision.worker import Worker
 
 MOST_BRIDGED = 4  # periods: after a longer gap the controller starts afresh
@@ -56,10 +58,26 @@ class Tuning(NamedTuple):
     controller: Controller
     safe: Array  # NaN where a joint is held
     leash: Leash
+    monitor: Monitor
     tracking: TrackingMonitor
     state_timeout: float
     solve_timeout: float
     fallback_time: float
+
+
+class _Turn(NamedTuple):
+    """The `state` of this `number`, which came `unseen` periods after the last solve, under the input `before`.
+
+    That input was `followed` if the controller had asked for it, and `contested` if another node was commanding too.
+    """
+
+    state: Array
+    reference: Array
+    before: Array
+    followed: bool
+    unseen: int
+    number: int
+    contested: bool
 
 
 class Supervisor:
@@ -74,11 +92,13 @@ class Supervisor:
         self.servos = find_servos(replace(config, settings=controller.settings), names, recording)
         layout = Layout(recording, config.topics.state_signals(names[0]), controller.settings.frame, self.servos)
         self.references = References(layout, layout.aims(config.own, controller.weighted_states))
-        self.monitor, self._hold = Monitor(controller, faults), Hold(self.servos)
+        self._hold, self.transitions = Hold(self.servos), Transitions(*map(len, names))
+        self._handover: Handover | None = None
+        self._reference = np.zeros(len(names[0]))  # the latest
         self._slack = SAGS * self.servos.sag + SLACK * np.ptp(recording.input_range, axis=0)[self.servos.inputs]
         self._controller = controller  # the one that holds the history
         self._solving: Future[Plan] | None = None
-        self._solve_time = 0.0
+        self._solve_time, self._contested = 0.0, False
         self.steps = self.overruns = 0
         self.retune(controller, config)
         self.restart()
@@ -95,7 +115,20 @@ class Supervisor:
         leash = Leash(controller, self.servos, slack, layout.rates)
         aims = layout.aims(own, controller.weighted_states)
         tracking = TrackingMonitor(controller, layout.angles, self._faults)
-        self.tuning, self.references.aims = Tuning(controller, safe, leash, tracking, timeout, solve, fallback), aims
+        tuning = Tuning(controller, safe, leash, Monitor(controller, self._faults), tracking, timeout, solve, fallback)
+        self.tuning, self.references.aims, self._config = tuning, aims, config
+
+    def replace(self, controller: Controller) -> None:
+        """Go on with a controller that was learnt anew. Call it on the thread that retunes. Raises SettingError."""
+        handover = Handover(controller, self.transitions)
+        handover.warm(self._reference)
+        self._handover = handover
+        self.retune(controller, self._config)
+
+    @property
+    def monitor(self) -> Monitor:
+        """That of the controller in force."""
+        return self.tuning.monitor
 
     def restart(self) -> None:
         """Take charge anew: the plant may be anywhere, and has had no command from here."""
@@ -134,7 +167,11 @@ class Supervisor:
             self._commanding = self._owes_stop = False
             self._forget_plan()
             return command
-        self.steps += 1
+        self.steps, self._reference = self.steps + 1, preview[1:]
+        self._contested = not self._faults.active().keys().isdisjoint(("other_commander", "wrong_type"))
+        acted = sample.steps == 1 and not self._contested and not self.monitor.is_deaf
+        self.transitions.add(sample.state, self._held if acted else None)
+        expected = self._plan.inputs[min(self._plan_age + 1, len(self._plan.inputs) - 1)] if self._plan else None
         self._plan_age += sample.steps
         self._unseen += sample.steps
         self.monitor.check(sample.state, self._plan.states[0] if self._plan and self._plan_age == 1 else None)
@@ -148,7 +185,7 @@ class Supervisor:
         self._commanding = self._owes_stop = True
         if plan is not None:
             self._plan, self._plan_age = plan, 0
-            u, status, spent = plan.u, plan.status, plan.solve_time
+            u, status, spent = self._blended(plan.u, expected, before), plan.status, plan.solve_time
         elif self._plan and self._plan_age < min(len(self._plan.inputs), tuning.fallback_time / controller.dt + 1e-6):
             u, status = self._plan.inputs[self._plan_age], "fallback"
         else:
@@ -159,11 +196,18 @@ class Supervisor:
             self._held, self._followed = safe.u, False
             return Command(safe.u, safe.status, sample.state, preview[0], None, spent)
         self._held = np.clip(tuning.leash.admit(u, before, sample.state, preview), controller.u_min, controller.u_max)
-        self._followed = plan is not None and bool((self._held == u).all())
+        self._followed = plan is not None and bool((self._held == plan.u).all())
         self._hold.note(self._held)
         if plan is not None:
             tuning.tracking.check(sample.state, preview[0], self._held, plan, self.references.aims.watched)
         return Command(self._held, status, sample.state, preview[0], plan, spent)
+
+    def _blended(self, u: Array, expected: Array | None, before: Array) -> Array:
+        handover = self._handover
+        if handover is None or handover.controller.fingerprint != self._controller.fingerprint or handover.is_over:
+            return u
+        most = self._controller.settings.du_max
+        return np.clip(handover.blend(u, expected), before - most, before + most)
 
     def _admit(self, sample: Sample, controller: Controller) -> bool:
         """Catch up with whatever happened before `sample`. Returns whether the plant may be commanded."""
@@ -206,8 +250,10 @@ class Supervisor:
         if self._solving is None or self._solving.done():
             earlier = self._solved if self._unseen <= MOST_BRIDGED else None
             missed = self._unseen - 1 if self._unseen * self._solve_time < tuning.solve_timeout / 2 else 0
-            held = None if self._followed and self._unseen == 1 else before
-            job = partial(self._solve, tuning.controller, earlier, missed, state, reference, held, self._unseen == 1)
+            turn = _Turn(
+                state, reference, before, self._followed, self._unseen, self.transitions.count - 1, self._contested
+            )
+            job = partial(self._solve, tuning.controller, turn, earlier, missed)
             self._solving, self._solved, self._unseen = self._worker.submit(job), state, 0
             wait([self._solving], tuning.solve_timeout)
             if self._solving.done():
@@ -233,17 +279,12 @@ class Supervisor:
             self._faults.report("softened", "The state constraints cannot be met, and were softened.")
         return plan
 
-    def _solve(
-        self,
-        controller: Controller,
-        earlier: Array | None,
-        missed: int,
-        state: Array,
-        reference: Array,
-        held: Array | None,
-        unbroken: bool,
-    ) -> Plan:
+    def _solve(self, controller: Controller, turn: _Turn, earlier: Array | None, missed: int) -> Plan:
         """On the worker: step through the `missed` states since `earlier`, which keeps the history evenly spaced."""
+        held = None if turn.followed and turn.unseen == 1 else turn.before
+        if self._handover and controller.fingerprint != self._controller.fingerprint:
+            self._controller, missed, held = self._handover.controller, 0, turn.before
+            self._handover.catch_up(turn.number, turn.reference)
         if controller is not self._controller:
             controller.resume(self._controller)
             self._controller = controller
@@ -252,9 +293,9 @@ class Supervisor:
         else:
             for step in range(1, missed + 1):
                 controller.mistrust()
-                controller.step(earlier + (state - earlier) * step / (missed + 1), reference, held)
-        if not unbroken:
+                controller.step(earlier + (turn.state - earlier) * step / (missed + 1), turn.reference, held)
+        if turn.unseen != 1 or turn.contested:
             controller.mistrust()
-        plan = controller.step(state, reference, held)
+        plan = controller.step(turn.state, turn.reference, held)
         self._solve_time = plan.solve_time
         return plan

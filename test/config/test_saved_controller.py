@@ -9,9 +9,9 @@ from kb_deepc.cli.main import main
 from kb_deepc.config.nodes import ControllerConfig
 from kb_deepc.config.saved_controller import load_controller, with_saved
 from kb_deepc.config.servo_data import settings_for
+from kb_deepc.data.run_log import read_run_log
 from kb_deepc.simulation import single_process
 from kb_deepc.simulation.scenario import Scenario, find_config
-from kb_deepc.supervision.run_log import read_run_log
 
 
 @pytest.fixture

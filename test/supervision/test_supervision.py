@@ -8,10 +8,11 @@ from kb_deepc.config.nodes import (
     ControllerConfig,
 )
 from kb_deepc.config.parameters import Safety
+from kb_deepc.data.run_log import read_run_log
 from kb_deepc.experiments.loop import record
 from kb_deepc.plants import get_plant
 from kb_deepc.supervision.faults import Faults
-from kb_deepc.supervision.run_log import RunLogWriter, read_run_log
+from kb_deepc.supervision.run_log import RunLogWriter
 from kb_deepc.supervision.sampling import Sample
 from kb_deepc.supervision.supervisor import Supervisor
 from kb_deepc.supervision.watchdog import Watchdog

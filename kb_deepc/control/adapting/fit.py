@@ -44,7 +44,8 @@ class Fit(NamedTuple):
         return cls(
             sums=np.zeros((terms + 2 * outputs, terms)),
             weights=terms + outputs,
-            penalty=tune[0] * penalty + np.diag((tune[13] * moves + tune[16]) * np.maximum(np.diag(prior.gram) - mean**2, 0)),
+            penalty=tune[0] * penalty
+            + np.diag((tune[13] * moves + tune[16]) * np.maximum(np.diag(prior.gram) - mean**2, 0)),
             starts=np.r_[0, np.cumsum(sizes)].astype(np.int64),
             members=np.nonzero(support)[1].copy(),
             turn=np.zeros(1, np.int64),

@@ -155,10 +155,14 @@ def _learn(learner: Learner) -> int:
             errors[kind, j] += _COMPARING * (miss**2 / learner.levels[j] - errors[kind, j])
         surprise = max(surprise, errors[2, j] / tune[2])
         moving = moving or smooth[fit.weights + j] ** 2 > learner.still[j]
-        learner.bias[j] += min(tune[5] * max(errors[1, j] / tune[2], 1.0) ** tune[14], tune[15]) * (left - learner.bias[j])
+        learner.bias[j] += min(tune[5] * max(errors[1, j] / tune[2], 1.0) ** tune[14], tune[15]) * (
+            left - learner.bias[j]
+        )
         if learner.share[j]:
             worse += errors[1, j] - 1.3 * errors[0, j]
-        elif errors[0, j] > (tune[3] * errors[1, j] + tune[4] if _is_in_use(learner) else max(2 * errors[1, j], tune[10])):
+        elif errors[0, j] > (
+            tune[3] * errors[1, j] + tune[4] if _is_in_use(learner) else max(2 * errors[1, j], tune[10])
+        ):
             state.onset = state.onset if _is_in_use(learner) else int(tune[18] * learner.screen.window)
             learner.share[j], state.returned, outcome = 1.0, 0, CHANGED
     if worse > 2:
@@ -171,7 +175,11 @@ def _learn(learner: Learner) -> int:
             fill(fit.sums[i], 0.0)
         fill(learner.fitted, 0.0)
     elif moving or surprise > 1:
-        take(fit, learner.fitted, min(tune[1] * max(surprise, 1.0) ** tune[11] + (0 if _is_in_use(learner) else tune[12]), tune[9]))
+        take(
+            fit,
+            learner.fitted,
+            min(tune[1] * max(surprise, 1.0) ** tune[11] + (0 if _is_in_use(learner) else tune[12]), tune[9]),
+        )
         state.news += 1
     if state.news > 0:
         solve_some(fit)

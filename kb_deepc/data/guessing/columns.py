@@ -11,6 +11,7 @@ from kb_deepc.data.guessing.survey import SHOWN
 from kb_deepc.data.options import ImportOptions
 from kb_deepc.data.series import Say, count_of, period_of
 from kb_deepc.data.tables import headings
+from kb_deepc.data.tables.runs import RunTable
 from kb_deepc.data.tables.table import Table, folded, split_unit
 from kb_deepc.data.tables.timing import Clocks
 from kb_deepc.errors import brief
@@ -36,6 +37,8 @@ def guess_columns(tables: Sequence[Table], options: ImportOptions, say: Say) -> 
         names, has_time = _list_topic(table, say) if table.is_topic else _list(table, prefix, options, say)
         series += [prefix + name for name in names]
         timed &= has_time or not (names and alike)
+    if isinstance(tables[0], RunTable):
+        return Guess(tables[0].states, tables[0].inputs)
     constants = tables[0].constants.items()
     dt = None if timed else next((value for name, value in constants if folded(name) in ("ts", "dt")), math.nan)
     for patterns in _LAYOUTS:

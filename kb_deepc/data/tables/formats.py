@@ -8,11 +8,13 @@ from itertools import islice
 from pathlib import Path
 
 from kb_deepc.data.dataset import CONTROLLER_KEY
+from kb_deepc.data.run_log import is_run_log
 from kb_deepc.data.series import MAX_SAMPLES, Say, natural_order
 from kb_deepc.data.tables import labview, parquet, ulog
 from kb_deepc.data.tables.layout import find_layout, lines
 from kb_deepc.data.tables.matlab import read_mat
 from kb_deepc.data.tables.npz import read_npz
+from kb_deepc.data.tables.runs import RunTable
 from kb_deepc.data.tables.serial import read_serial
 from kb_deepc.data.tables.table import SAMPLE, Table, check_bytes, check_rows, reading_as
 from kb_deepc.data.tables.text import delimited
@@ -23,11 +25,11 @@ _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".log", ".mat", ".lvm", ".ulg", ".p
 
 
 def is_table(path: Path) -> bool:
-    """Whether a file has a table's name, or is an archive of arrays that this package did not write."""
+    """Whether a file has a table's name, or is a run log or an archive of arrays that this package did not write."""
     if path.suffix.lower() == ".npz":
         with suppress(zipfile.BadZipFile, NotImplementedError, ValueError), zipfile.ZipFile(path) as archive:
             return not _is_ours(archive.namelist())
-    return path.suffix.lower() in _SUFFIXES
+    return path.suffix.lower() in _SUFFIXES or (path.is_file() and is_run_log(path))
 
 
 def open_tables(path: Path, decimal: str, say: Say) -> list[Table]:
@@ -70,6 +72,8 @@ def _open_file(path: Path, decimal: str, say: Say) -> list[Table]:
     if start.startswith(parquet.MAGIC) and re.search(rb"[\0-\x08\x15]", start):
         return [parquet.ParquetTable(path.stem, [path])]
     check_bytes(path.stat().st_size)
+    if is_run_log(path):
+        return [RunTable(path, say)]
     if start.startswith(ulog.MAGIC):
         return ulog.read_ulog(path, say)
     if start.startswith((b"MATLAB 5.0", b"MATLAB 7.3")) or path.suffix.lower() == ".mat":

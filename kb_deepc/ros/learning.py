@@ -1,0 +1,62 @@
+"""Relearning in the node, and the pauses between the tries of a practice."""
+
+from concurrent.futures import Future
+
+from kb_deepc.config.nodes import ControllerConfig
+from kb_deepc.ros.node import BaseNode
+from kb_deepc.ros.services import Caller
+from kb_deepc.supervision.faults import Faults
+from kb_deepc.supervision.practice import Practice
+from kb_deepc.supervision.relearner import Relearner
+from kb_deepc.supervision.supervisor import Supervisor
+from kb_deepc.supervision.worker import Worker
+
+
+class Learning:
+    """`tuner` is the worker on which parameters change, and `learner` one that may wait long. Raises SettingError."""
+
+    def __init__(
+        self,
+        node: BaseNode,
+        supervisor: Supervisor,
+        config: ControllerConfig,
+        faults: Faults,
+        tuner: Worker,
+        learner: Worker,
+    ) -> None:
+        self._node, self._faults, self._worker = node, faults, learner
+        self.relearner = Relearner(supervisor, config, lambda job: tuner.submit(job).result())
+        self.practice = Practice(config.own, supervisor)
+        wanted = config.own.practice_tries and config.own.practice_reset
+        self._reset = Caller(node, config.own.practice_reset) if wanted else None
+        self._lesson: Future[str] | None = None
+        self._resetting = self._reset_due = False
+
+    def end_try(self) -> None:
+        """Begin to learn from a try that has failed. Nothing is being sent."""
+        self._lesson, self._reset_due = (
+            self._worker.submit(lambda: self.relearner.attempt()[1]),
+            self._reset is not None,
+        )
+
+    def may_try(self) -> bool | None:
+        """Move the pause between two tries on. Returns None while it lasts, and then whether control goes on."""
+        if self._reset:
+            self._reset.is_listed()  # so that it is known by the time that it is needed
+        going_on: bool | None = True
+        if self._lesson and self._lesson.done():
+            going_on, self._lesson = self.practice.learnt(self._lesson.result()), None
+            self._reset_due &= going_on
+        for sentence in self.practice.take_sentences():
+            self._node.say(sentence)
+        if self._lesson:
+            return None
+        if self._reset and self._reset_due:
+            if self._reset.is_offered():
+                self._reset.call()
+                self._reset_due, self._resetting = False, True
+            else:
+                self._faults.report("no_service", f"Waiting for the Trigger or Empty service {self._reset.name}.")
+        if self._reset and self._resetting:
+            self._resetting = not self._reset.is_done()
+        return None if self._reset_due or self._resetting else going_on
