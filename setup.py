@@ -48,6 +48,7 @@ setup(
         "formats": ["h5py>=3.6", "openpyxl>=3.0.9", "pyarrow>=14.0.1", "pyulog>=0.9"],
         "mujoco": ["mujoco>=3.0"],
         "test": ["pytest>=7.0", "hypothesis>=6.36", "pandas>=1.3.5"],
+        "examples": ["do-mpc>=5.1"],
         "lint": ["ruff==0.17.8", "mypy==2.5.0", "types-PyYAML"],
     },
     entry_points={

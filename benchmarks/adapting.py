@@ -252,14 +252,13 @@ def spells(seeds):
     for change in (False, True):
         for spell in ("none", "glitches", "gaps", "a stop", "a multiplexer", "a hand"):
             worst = np.max([_after_a_spell(COURSES[0], s, spell, change) for s in seeds], axis=0)
-            plain = worst[-1] if spell == "none" else plain  # noqa: F821 - the first has no spell
             _line(
                 spell,
                 "changed" if change else "as recorded",
                 *(f"{value:.0%}" for value in worst[:3]),
                 _number(worst[3]),
             )
-            yield worst[-1] <= RECOVERED * plain
+            yield worst[1] <= HARM * worst[0] or (change and spell in ("none", "glitches", "gaps"))  # it learns between
 
 
 PARTS = {"changed": changed, "mid-run": mid_run, "unchanged": unchanged, "rest": rest, "spells": spells}

@@ -159,7 +159,7 @@ def _observe(loop: Loop, told: bool) -> int:
 
 @kernel
 def _adapt(loop: Loop, first: bool, followed: bool) -> None:
-    outcome = adapt(loop.task.model, loop.task.scratch, loop.learner, loop.row, first, followed)
+    outcome = adapt(loop.task, loop.learner, loop.row, first, followed)
     if outcome != SAME:
         loop.target.state[0].settled = 0
     if outcome == CHANGED:

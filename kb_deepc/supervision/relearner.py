@@ -22,7 +22,7 @@ from kb_deepc.supervision.supervisor import Supervisor
 JOB, RUNS, ANSWER = "job.json", "runs.npz", "answer.json"
 DATASET, CONTROLLER, REPLACED = KEPT = "dataset.npz", "controller.npz", "replaced.npz"
 MOST_SECONDS = 900
-_LOWEST = 19  # priority
+_NICER = 5  # than the node. More would starve it on a busy computer
 
 
 class Relearner:
@@ -95,7 +95,7 @@ class Relearner:
         with process:
             self._process = process
             with suppress(OSError):
-                os.setpriority(os.PRIO_PROCESS, process.pid, _LOWEST)
+                os.setpriority(os.PRIO_PROCESS, process.pid, os.getpriority(os.PRIO_PROCESS, 0) + _NICER)
             try:
                 process.wait(0 if self._closed else MOST_SECONDS)
             except subprocess.TimeoutExpired:

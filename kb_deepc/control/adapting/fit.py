@@ -1,6 +1,5 @@
 """Least squares that forget, drawn towards no correction by the recording's own Gram matrix. They cannot wind up."""
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +8,13 @@ from kb_deepc.arrays import Array
 from kb_deepc.control.adapting.prior import Prior
 from kb_deepc.control.triangular import eliminate, solve, solve_transposed
 from kb_deepc.jit import inlined, kernel
-from kb_deepc.prediction.products import dot
+from kb_deepc.prediction.products import add_scaled, dot
 
-_FORGETTING = 0.01  # for each sample that is news
-_WORTH = 1.0  # samples that the recording counts as. More is steadier, and follows a change of gain less far
-_FREE = 0.01  # the share of that which holds back a constant: a load needs no more than a few samples
+# What holds a weight back is counted in samples. More is steadier, and follows a change of gain less far.
+_WORTH = 0.7  # of the recording, for the correction's variance over it
+_FREE = 0.01  # the share of that for its mean: a load needs no more than a few samples
+_APART = 0.1  # for each term alone, so that no two grow and cancel
+_FILTERING = 100.0  # for a past change of a state. Those filter noise, and a load must not pass for less of that
 _WORK = 100_000  # products in a step, beyond those of one output's solution
 
 
@@ -32,27 +33,24 @@ class Fit(NamedTuple):
     normal: Array
     factor: Array
     vector: Array
-    tune: Array
 
     @classmethod
     def of(cls, support: Array, moves: Array, prior: Prior) -> "Fit":
         """Return one that has seen nothing."""
         (outputs, terms), sizes = support.shape, support.sum(axis=1)
         mean, largest = prior.gram[:1].ravel(), int(sizes.max(initial=0))
-        tune = np.array(eval(os.environ.get("TUNE", "[1,.01,2,2,2,.03,8,1,0,0,0,0,0,0,0,0,0]")), float)
-        penalty = prior.gram - (1 - _FREE) * np.outer(mean, mean) + 1e-9 * np.diag(np.diag(prior.gram) + 1e-100)
+        alone = (_APART + _FILTERING * moves) * np.maximum(np.diag(prior.gram) - mean**2, 0)
+        alone += 1e-9 * np.diag(prior.gram) + 1e-100
         return cls(
             sums=np.zeros((terms + 2 * outputs, terms)),
             weights=terms + outputs,
-            penalty=tune[0] * penalty
-            + np.diag((tune[13] * moves + tune[16]) * np.maximum(np.diag(prior.gram) - mean**2, 0)),
+            penalty=_WORTH * (prior.gram - (1 - _FREE) * np.outer(mean, mean)) + np.diag(alone),
             starts=np.r_[0, np.cumsum(sizes)].astype(np.int64),
             members=np.nonzero(support)[1].copy(),
             turn=np.zeros(1, np.int64),
             normal=np.zeros((largest, largest)),
             factor=np.zeros((largest, largest)),
             vector=np.zeros(largest),
-            tune=tune,
         )
 
 
@@ -69,6 +67,13 @@ def take(fit: Fit, sample: Array, forgotten: float) -> None:
         row = fit.sums[i]
         for k in range(len(row)):
             row[k] += sample[i] * sample[k] - forgotten * row[k]
+
+
+@kernel
+def forget(fit: Fit, share: float) -> None:
+    """Forget a `share` of the samples, and add none."""
+    for i in range(fit.weights):
+        add_scaled(fit.sums[i], -share, fit.sums[i])
 
 
 @kernel

@@ -5,32 +5,43 @@ from typing import NamedTuple
 import numpy as np
 
 from kb_deepc.arrays import Array
-from kb_deepc.control.adapting.fit import Fit, correction, solve_some, take
+from kb_deepc.control.adapting.fit import Fit, correction, forget, solve_some, take
 from kb_deepc.control.adapting.prior import CHANGE, SMOOTH, SMOOTHING, TREND, Prior
-from kb_deepc.control.adapting.screen import Screen, is_deaf, is_overruled, is_sound, pass_over
+from kb_deepc.control.adapting.screen import DEAF, Screen, is_deaf, is_sound, is_stopped, pass_over
 from kb_deepc.control.adapting.uptake import Uptake, take_up, withdraw
+from kb_deepc.control.draft import Task
 from kb_deepc.control.learnt import Learnt
 from kb_deepc.jit import inlined, kernel
 from kb_deepc.prediction.correction import Correction
 from kb_deepc.prediction.limits import limit_row
-from kb_deepc.prediction.model import Model, Scratch
+from kb_deepc.prediction.model import Model
 from kb_deepc.prediction.products import dot
 from kb_deepc.prediction.program import Program, evaluate
 from kb_deepc.prediction.table import copy, fill
 
 SAME, NUDGED, CHANGED = range(3)  # what a step did to the model: its derivatives are stale after the last
-_COMPARING = 0.07  # the gain of the mean squares by which the two predictors are compared
+RECORDED, CORRECTED, FITTED = range(3)  # rows of `errors`. The fit's alone has no bias
+_COMPARING = 0.07  # the gain of those mean squares
+# The mean squares below are in units of the recording's own.
+_SUSPECT, _CHANGE = 4.0, 8.0  # from which samples are kept, and a correction that halves it is used
+_SURPRISE = 3.0  # of the fit, from which it learns even at rest, and forgets faster
+_MARGIN, _LEAST_MARGIN = 1.25, 0.5  # by which one predictor must beat the other: a factor, and then a sum
+_FORGETTING, _FASTEST, _DISCARDING = 0.004, 0.02, 0.3  # of the samples, in a step: usual, surprised, and unused
+_FOLLOWING = 0.04  # the gain of the bias
+_STILL, _NOISE = 0.05, 4.0  # a change is rest below that share of the recorded ones, or below so many misses
+_BACK = 5  # samples in a row that show the plant to be as recorded again. The mean squares would take 50
 _KEEPING = 40  # steps between two copies of the fit. A deaf spell must be told within as many
-_RENEWING = 10  # steps of news, after which the solver takes its derivatives anew
-STATE = np.dtype((np.record, [(name, np.int64) for name in ("kept", "news", "returns", "returned", "paused", "onset")]))
+_RENEWING = 10  # samples, after which the solver takes its derivatives anew
+STATE = np.dtype((np.record, [(name, np.int64) for name in ("kept", "news", "returns", "returned", "paused", "back")]))
 
 
 class Learner(NamedTuple):
-    """`program` gives a `sample` of the terms and the misses from the `recent` rows, as they were measured.
+    """`program` gives a `sample` of the terms, the misses and the changes from the `recent` rows, as measured.
 
-    `errors` are the recent mean squares of the recorded predictor's misses and of the corrected one's, in units of
-    `levels`. `share` is 1 for each output whose correction is in use. `copies` are two earlier states of the fit.
-    `returns` counts how often the correction was dropped for being worse. With no outputs, it does nothing.
+    It gives the `other` from the `unmoved` rows, whose inputs are their `trend`. `corrected` are the misses that the
+    fit leaves, and `bias` is their running mean. `errors` are recent mean squares of `smooth` misses, in units of
+    `levels`. `share` is 1 for each output whose correction is in use. `copies` and `shares` are two earlier states of
+    the fit and of that. `returns` counts how often the correction was dropped. With no outputs, it does nothing.
     """
 
     state: Array
@@ -41,7 +52,6 @@ class Learner(NamedTuple):
     registers: Array
     sample: Array
     smooth: Array
-    fitted: Array
     other: Array
     corrected: Array
     errors: Array
@@ -73,12 +83,11 @@ class Learner(NamedTuple):
             registers=program.registers.copy(),
             sample=np.zeros(terms + 2 * outputs),
             smooth=np.zeros(terms + 2 * outputs),
-            fitted=np.zeros(terms + 2 * outputs),
             other=np.zeros(terms + 2 * outputs),
             corrected=np.zeros(outputs),
             errors=np.zeros((3, outputs)),
             levels=prior.levels[SMOOTH].copy(),
-            still=np.maximum(fit.tune[7] ** 2 * prior.levels[CHANGE], fit.tune[8] * prior.levels[SMOOTH]),
+            still=np.maximum(_STILL**2 * prior.levels[CHANGE], _NOISE**2 * prior.levels[SMOOTH]),
             bias=np.zeros(outputs),
             share=np.zeros(outputs),
             copies=np.zeros((2, *fit.sums.shape)),
@@ -90,19 +99,22 @@ class Learner(NamedTuple):
 
 
 @kernel
-def adapt(model: Model, scratch: Scratch, learner: Learner, row: Array, first: bool, followed: bool) -> int:
+def adapt(task: Task, learner: Learner, row: Array, first: bool, followed: bool) -> int:
     """Take the newest `row` of the table. `followed` says that its input was the planned one."""
-    fit, screen, state, terms = learner.fit, learner.screen, learner.state[0], len(learner.fit.penalty)
-    imposed = _enter(model, learner, row, first) and not followed
+    model, scratch, fit, screen, state = task.model, task.scratch, learner.fit, learner.screen, learner.state[0]
+    same, terms, pinned, off = _enter(model, learner, row, first), len(fit.penalty), False, False
     misses, sound = learner.sample[terms : fit.weights], False
     for j in range(len(misses)):
         learner.corrected[j] = misses[j] - correction(fit, j, learner.sample)
-    stopped = is_overruled(screen, imposed)
+        off = off or learner.errors[RECORDED, j] > _CHANGE
+    for a in range(model.shape.nu):
+        pinned = pinned or not task.rows.lower[a] < row[model.shape.ny + a] < task.rows.upper[a]
+    stopped = is_stopped(screen, same and not followed, same and pinned, off)
     if stopped:
         pass_over(screen)
     else:
         sound = is_sound(screen, misses, learner.corrected)
-        stopped = is_deaf(screen, misses, learner.other[terms:], fit.tune) if sound else state.paused != 0
+        stopped = is_deaf(screen, misses, learner.other[terms:]) if sound else state.paused != 0
     outcome = SAME
     if stopped and not state.paused:
         _restore(learner)
@@ -144,42 +156,16 @@ def _enter(model: Model, learner: Learner, row: Array, first: bool) -> bool:
 @kernel
 def _learn(learner: Learner) -> int:
     fit, state, smooth, errors = learner.fit, learner.state[0], learner.smooth, learner.errors
-    tune = fit.tune
-    terms, outcome, surprise, worse, moving = len(fit.penalty), SAME, 0.0, 0.0, False
     for i in range(len(smooth)):
         smooth[i] += SMOOTHING * (learner.sample[i] - smooth[i])
-        learner.fitted[i] += tune[17] * (learner.sample[i] - learner.fitted[i])
+    outcome, largest, surprise, moving = _compare(learner), 0.0, 1.0, False
     for j in range(len(learner.share)):
-        left = smooth[terms + j] - correction(fit, j, smooth)
-        for kind, miss in enumerate((smooth[terms + j], left - learner.bias[j], left)):
-            errors[kind, j] += _COMPARING * (miss**2 / learner.levels[j] - errors[kind, j])
-        surprise = max(surprise, errors[2, j] / tune[2])
+        largest, surprise = max(largest, errors[RECORDED, j]), max(surprise, errors[FITTED, j] / _SURPRISE)
         moving = moving or smooth[fit.weights + j] ** 2 > learner.still[j]
-        learner.bias[j] += min(tune[5] * max(errors[1, j] / tune[2], 1.0) ** tune[14], tune[15]) * (
-            left - learner.bias[j]
-        )
-        if learner.share[j]:
-            worse += errors[1, j] - 1.3 * errors[0, j]
-        elif errors[0, j] > (
-            tune[3] * errors[1, j] + tune[4] if _is_in_use(learner) else max(2 * errors[1, j], tune[10])
-        ):
-            state.onset = state.onset if _is_in_use(learner) else int(tune[18] * learner.screen.window)
-            learner.share[j], state.returned, outcome = 1.0, 0, CHANGED
-    if worse > 2:
-        _drop(learner)
-        state.returns, state.returned = state.returns + 1, 1
-        return CHANGED
-    if state.onset:  # the window holds both the old plant and the new, and only the bias follows that
-        state.onset -= 1
-        for i in range(len(fit.sums)):
-            fill(fit.sums[i], 0.0)
-        fill(learner.fitted, 0.0)
+    if not _is_in_use(learner) and largest < _SUSPECT:  # samples of the plant as it was would blur a change
+        forget(fit, _DISCARDING)
     elif moving or surprise > 1:
-        take(
-            fit,
-            learner.fitted,
-            min(tune[1] * max(surprise, 1.0) ** tune[11] + (0 if _is_in_use(learner) else tune[12]), tune[9]),
-        )
+        take(fit, smooth, min(_FORGETTING * surprise**1.5, _FASTEST))
         state.news += 1
     if state.news > 0:
         solve_some(fit)
@@ -187,6 +173,41 @@ def _learn(learner: Learner) -> int:
         state.news, outcome = 1, CHANGED
     _keep(learner)
     return outcome
+
+
+@kernel
+def _compare(learner: Learner) -> int:
+    """Score both predictors on a sample that neither has seen. Take up corrections that win, or drop all."""
+    state, errors, outcome, worse = learner.state[0], learner.errors, SAME, 0.0
+    for j in range(len(learner.share)):
+        missed = learner.smooth[len(learner.fit.penalty) + j]
+        left = missed - correction(learner.fit, j, learner.smooth)
+        for kind, miss in enumerate((missed, left - learner.bias[j], left)):
+            errors[kind, j] += _COMPARING * (miss**2 / learner.levels[j] - errors[kind, j])
+        learner.bias[j] += _FOLLOWING * (left - learner.bias[j])
+        recorded, corrected = errors[RECORDED, j], errors[CORRECTED, j]
+        needed = _MARGIN * corrected + _LEAST_MARGIN if _is_in_use(learner) else max(2 * corrected, _CHANGE)
+        if learner.share[j]:
+            worse += corrected - _MARGIN * recorded
+        elif recorded > needed:
+            learner.share[j], state.returned, outcome = 1.0, 0, CHANGED
+    state.back = state.back + 1 if _is_as_recorded(learner) else 0
+    if worse < _SUSPECT and state.back < _BACK:
+        return outcome
+    _drop(learner)
+    state.returns, state.returned = state.returns + 1, 1
+    return CHANGED
+
+
+@kernel
+def _is_as_recorded(learner: Learner) -> bool:
+    """Whether the recorded predictor has foreseen this very sample, and the one in use has missed it by far."""
+    recorded = used = 0.0
+    for j, level in enumerate(learner.screen.levels[0]):
+        missed = learner.sample[len(learner.fit.penalty) + j]
+        recorded = max(recorded, missed**2 / level)
+        used = max(used, (missed - dot(learner.uptake.used[j], learner.sample)) ** 2 / level)
+    return recorded < _CHANGE and used > _SUSPECT * _CHANGE
 
 
 @inlined
@@ -199,7 +220,7 @@ def _keep(learner: Learner) -> None:
     """Copy the fit now and then, unless the plant may be deaf."""
     state, copies = learner.state[0], learner.copies
     state.kept += 1
-    if state.kept >= _KEEPING and learner.screen.state[0].doubt < 0.5 * learner.fit.tune[6]:
+    if state.kept >= _KEEPING and learner.screen.state[0].doubt < DEAF / 2:
         state.kept = 0
         for i in range(copies.shape[1]):
             copy(copies[0, i], copies[1, i])
@@ -216,7 +237,10 @@ def _restore(learner: Learner) -> None:
         copy(learner.copies[1, i], learner.copies[0, i])
     copy(learner.share, learner.shares[0])
     copy(learner.shares[1], learner.shares[0])
-    _start_comparing(learner)
+    fill(learner.smooth, 0.0)
+    fill(learner.bias, 0.0)
+    for kind in range(len(learner.errors)):
+        fill(learner.errors[kind], 0.0)
 
 
 @kernel
@@ -225,12 +249,3 @@ def _drop(learner: Learner) -> None:
         fill(learner.copies[0, i], 0.0)
     fill(learner.shares[0], 0.0)
     _restore(learner)
-
-
-@inlined
-def _start_comparing(learner: Learner) -> None:
-    fill(learner.smooth, 0.0)
-    fill(learner.errors[0], 0.0)
-    fill(learner.errors[1], 0.0)
-    fill(learner.errors[2], 0.0)
-    fill(learner.bias, 0.0)

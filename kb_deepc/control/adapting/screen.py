@@ -14,17 +14,17 @@ _WIDENING = 4.0  # of the mean square, with each of those
 _SETTLING = 0.05  # the gain with which the mean squares follow the misses
 _FAINT = 0.25  # of the recorded effect of the inputs: a plant that shows less does not hear them
 _MOST_EVIDENCE = 2.0  # from one step, so that no glitch decides
-_OVERRULED = 8  # steps of one input that was not the planned one, which is how a stop looks
-STATE = np.dtype(
-    (np.record, [("wait", np.int64), ("calm", np.int64), ("overruled", np.int64), ("deaf", np.int64), ("doubt", float)])
-)
+DEAF = 20.0  # the evidence that decides. A new load looks like deafness for a few steps
+_IMPOSED, _PINNED = 8, 25  # steps of one input: that was not the planned one, or at its bound while the plant is off
+STATE = np.dtype((np.record, [*((name, np.int64) for name in ("wait", "calm", "unvaried", "deaf")), ("doubt", float)]))
 
 
 class Screen(NamedTuple):
     """No sample is taken for `wait` steps. `doubt` is the evidence that the plant is `deaf` to its inputs.
 
-    `squares` are the recent mean squares of the misses and of their swing. `filters` hold the misses and the inputs'
-    effect on them, each smoothed and then smoothed again. `window` is the number of rows that a prediction reads.
+    `squares` are the recent mean squares of the misses and of their swing, and `levels` the recorded ones.
+    `filters` hold the misses smoothed, their
+    trend, and the smoothed effect of the inputs' swing. `window` is the number of rows that a prediction reads.
     """
 
     state: Array
@@ -37,7 +37,7 @@ class Screen(NamedTuple):
     def of(cls, prior: Prior, window: int) -> "Screen":
         """Return one that has seen nothing."""
         levels = prior.levels[[RAW, SWING]].copy()
-        return cls(np.zeros(1, STATE), levels.copy(), levels, np.zeros((4, levels.shape[1])), window)
+        return cls(np.zeros(1, STATE), levels.copy(), levels, np.zeros((3, levels.shape[1])), window)
 
 
 @inlined
@@ -47,11 +47,14 @@ def pass_over(screen: Screen) -> None:
 
 
 @kernel
-def is_overruled(screen: Screen, imposed: bool) -> bool:
-    """Whether one input has been `imposed` for so long that something has stopped the plant."""
+def is_stopped(screen: Screen, imposed: bool, pinned: bool, off: bool) -> bool:
+    """Whether an input that does not vary, and so cannot show deafness, looks like a stop.
+
+    It is `imposed` if it is not the planned one, and `pinned` if it is at a bound. The plant is `off` its prediction.
+    """
     state = screen.state[0]
-    state.overruled = state.overruled + 1 if imposed else 0
-    return state.overruled > _OVERRULED
+    state.unvaried = state.unvaried + 1 if imposed or (pinned and (off or state.unvaried > _PINNED)) else 0
+    return state.unvaried > (_IMPOSED if imposed else _PINNED)
 
 
 @kernel
@@ -83,7 +86,7 @@ def is_sound(screen: Screen, misses: Array, corrected: Array) -> bool:
 
 
 @kernel
-def is_deaf(screen: Screen, misses: Array, unmoved: Array, tune: Array) -> bool:
+def is_deaf(screen: Screen, misses: Array, unmoved: Array) -> bool:
     """Weigh whether the inputs' swings show in the plant. `unmoved` are the misses had the inputs been their trend.
 
     It is a cumulative sum test. Once it has decided, it takes as much evidence to go back.
@@ -98,6 +101,6 @@ def is_deaf(screen: Screen, misses: Array, unmoved: Array, tune: Array) -> bool:
         square = screen.squares[1, j] + _SETTLING * (min(deaf, hearing, swing**2) - screen.squares[1, j])
         screen.squares[1, j] = max(square, screen.levels[1, j])
         evidence += SMOOTHING * (hearing - deaf) / (2 * screen.squares[1, j])
-    state.doubt = min(max(state.doubt + min(max(evidence, -_MOST_EVIDENCE), _MOST_EVIDENCE), 0.0), tune[6])
-    state.deaf = state.doubt >= tune[6] or (state.deaf and state.doubt > 0)
+    state.doubt = min(max(state.doubt + min(max(evidence, -_MOST_EVIDENCE), _MOST_EVIDENCE), 0.0), DEAF)
+    state.deaf = state.doubt >= DEAF or (state.deaf and state.doubt > 0)
     return state.deaf != 0

@@ -55,7 +55,7 @@ class Uptake(NamedTuple):
 
 @kernel
 def take_up(model: Model, scratch: Scratch, uptake: Uptake, fit: Fit, share: Array, bias: Array) -> None:
-    """Work towards a model with a `share` of each output's weights. `used` changes when the model does."""
+    """Work towards a model with a `share` of each output's weights and `bias`. `used` changes when the model does."""
     for j in range(len(share) if uptake.turn[0] == 0 else 0):
         for k in range(len(fit.penalty)):
             uptake.coming[j, k] = share[j] * (fit.sums[fit.weights + j, k] + (bias[j] if k == 0 else 0.0))
