@@ -7,7 +7,8 @@ import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.control.active_set import clear
-from kb_deepc.control.adapting.learner import CHANGED, SAME, Learner, adapt
+from kb_deepc.control.adapting.following import CHANGED, SAME, adapt
+from kb_deepc.control.adapting.learner import Learner
 from kb_deepc.control.aiming import aim, face
 from kb_deepc.control.constraints import admitted, is_broken, open_after, yield_to
 from kb_deepc.control.draft import Draft, Task, shift

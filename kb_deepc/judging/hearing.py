@@ -1,5 +1,6 @@
 """Running a controller through the programme on each stand-in, beside a controller that knows that stand-in."""
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -33,6 +34,7 @@ _TAIL = 60  # steps
 _SUSPECT = 1.3, 2.0  # times the pilot's error and chatter, from which the stand-in's own controller is run too
 _LEAST_ERROR, _LEAST_CHATTER = 2e-3, 1e-2  # differences below these matter to nobody
 _SECONDS = 20.0  # for the controller's runs, by the estimate of its step
+_PATIENCE = 25.0  # seconds of the processor, for steps that take far longer than that: those of a plan gone wrong
 _LEAST_RUNS, _UNLIKELY_RUNS = 3, 2  # in all, and on a stand-in that is ruled out
 
 
@@ -138,11 +140,11 @@ class Court:
     @one_thread
     def hear(self, controller: Controller) -> Hearing:
         """Run `controller` on as many pairs of stand-in and scene as there is time for, and leave it reset."""
-        outcomes, steps = list[Outcome](), 0
+        outcomes, steps, deadline = list[Outcome](), 0, time.thread_time() + _PATIENCE
         for turn in range(len(self._scenes)):
             for place, part in enumerate(self._parts):
-                affordable = steps * self._step_time < _SECONDS or len(outcomes) < _LEAST_RUNS
-                if affordable and (part.likely or turn < _UNLIKELY_RUNS):
+                affordable = steps * self._step_time < _SECONDS and time.thread_time() < deadline
+                if (affordable or len(outcomes) < _LEAST_RUNS) and (part.likely or turn < _UNLIKELY_RUNS):
                     outcomes.append(self._outcome(controller, part, (place + turn) % len(self._scenes)))
                     steps += len(outcomes[-1].run.states)
                     self._tick()

@@ -21,11 +21,11 @@ def rule(hearing: Hearing) -> Verdict:
         return Verdict("marginal", "Marginal: the recording has no state of rest and no long stretch to rehearse on.")
     settled, lost = sum(one.settled for one in runs), sum(one.run.lost for one in runs)
     tally = f"{settled} of {count_of(len(runs), 'run')} on stand-in plants"
-    if lost:
+    if lost and (lost > LOSING * len(runs) or settled >= len(runs) / 2):
         where = Counter(one.part for one in runs if one.run.lost)
         which = f", all on the one with {next(iter(where))}" if len(where) == 1 else ""
         sentence = f"{lost} of {count_of(len(runs), 'run')} on stand-in plants lost the plant{which}."
-        if lost > LOSING * len(runs) or settled < len(runs) / 2:
+        if lost > LOSING * len(runs):
             return Verdict("no", f"No: {sentence}")
         return Verdict("marginal", f"Marginal: {sentence}")
     if settled < len(runs) / 2:

@@ -113,7 +113,7 @@ def test_a_long_rest_unlearns_nothing(method):
     assert loop.run(16, 0.3) < 1.1 * before
 
 
-@each_method
+@pytest.mark.parametrize("method", ["kb-chained", "kb-deepc"])  # a linear one has its own misses left to correct
 def test_it_goes_back_to_the_recorded_predictor_when_the_plant_does(method):
     loop = Loop(method, load=0.3)
     loop.run(200)
@@ -121,6 +121,16 @@ def test_it_goes_back_to_the_recorded_predictor_when_the_plant_does(method):
     loop.run(40)
     assert (loop.controller.adaptation.returns, loop.controller.adaptation.moved) == (1, 0)
     assert loop.controller.adaptation.status == "returned"
+
+
+@each_method
+@pytest.mark.parametrize("load", [0.03, 0.3, -0.5])
+def test_a_load_that_comes_at_rest_is_not_taken_for_a_stop(method, load):
+    loop = Loop(method)
+    loop.run(100, 0.2)
+    loop.plant = {"load": load}
+    assert loop.run(200, 0.2) < 0.04 * abs(load) + NOISE
+    assert "paused" not in loop.statuses
 
 
 SPELLS = {

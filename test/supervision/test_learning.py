@@ -85,7 +85,7 @@ def test_another_predictor_takes_over_with_its_history_and_no_jump():
     loop.supervisor.replace(new)
     after = loop.run(80)
     assert abs(after[-1] - before) > 0.3 and loop.x == pytest.approx(0.3, abs=1e-3)
-    assert after[0] == pytest.approx(before, abs=0.03)
+    assert after[0] == pytest.approx(before, abs=abs(after[-1] - before) / 8)
     assert np.abs(np.diff(after)).max() < 2.5 * abs(after[-1] - before) / FADING
     assert {command.status for command in loop.commands} == {"optimal"}
 

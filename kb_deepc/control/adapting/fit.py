@@ -61,12 +61,12 @@ def correction(fit: Fit, output: int, terms: Array) -> float:
 
 
 @kernel
-def take(fit: Fit, sample: Array, forgotten: float) -> None:
-    """Add a `sample` of the terms and the misses, and forget a share of those before."""
+def take(fit: Fit, sample: Array, weight: float, forgotten: float) -> None:
+    """Add a `sample` of the terms and the misses with a `weight`, and forget a share of those before."""
     for i in range(fit.weights):
         row = fit.sums[i]
         for k in range(len(row)):
-            row[k] += sample[i] * sample[k] - forgotten * row[k]
+            row[k] += weight * sample[i] * sample[k] - forgotten * row[k]
 
 
 @kernel

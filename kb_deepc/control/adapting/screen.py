@@ -12,8 +12,10 @@ _WILD = 6.0**2  # times the recent mean square: a miss that is no noise
 _GLITCH = 6  # samples: wild misses that go on for longer, after the window has passed them, are a change
 _WIDENING = 4.0  # of the mean square, with each of those
 _SETTLING = 0.05  # the gain with which the mean squares follow the misses
-_FAINT = 0.25  # of the recorded effect of the inputs: a plant that shows less does not hear them
+FAINT = 0.25  # of the recorded effect of the inputs: a plant that shows less does not hear them
+_LEAKS = 0.05, 0.5  # of the evidence in each step, and in one that was foreseen: a false alarm must end
 _MOST_EVIDENCE = 2.0  # from one step, so that no glitch decides
+_RELUCTANT = 0.2  # the most against a deafness that has been found, while the plant is still off its prediction
 DEAF = 20.0  # the evidence that decides. A new load looks like deafness for a few steps
 _IMPOSED, _PINNED = 8, 25  # steps of one input: that was not the planned one, or at its bound while the plant is off
 STATE = np.dtype((np.record, [*((name, np.int64) for name in ("wait", "calm", "unvaried", "deaf")), ("doubt", float)]))
@@ -54,6 +56,8 @@ def is_stopped(screen: Screen, imposed: bool, pinned: bool, off: bool) -> bool:
     """
     state = screen.state[0]
     state.unvaried = state.unvaried + 1 if imposed or (pinned and (off or state.unvaried > _PINNED)) else 0
+    if not imposed and state.unvaried > _PINNED:  # the input leaves its bound once nothing is learnt
+        state.deaf, state.doubt = 1, DEAF
     return state.unvaried > (_IMPOSED if imposed else _PINNED)
 
 
@@ -85,22 +89,39 @@ def is_sound(screen: Screen, misses: Array, corrected: Array) -> bool:
     return not wild
 
 
+@inlined
+def clear_doubt(screen: Screen) -> None:
+    """Take the plant to hear its inputs."""
+    screen.state[0].deaf, screen.state[0].doubt = 0, 0.0
+
+
 @kernel
-def is_deaf(screen: Screen, misses: Array, unmoved: Array) -> bool:
+def begin_anew(screen: Screen, misses: Array) -> None:
+    """Measure swings from these misses on. A load's step, and the inputs' answer to it, would look like deafness."""
+    for j in range(len(misses)):
+        screen.filters[0, j] = screen.filters[1, j] = misses[j] if np.isfinite(misses[j] ** 2) else 0.0
+        screen.filters[2, j] = 0.0
+
+
+@kernel
+def is_deaf(screen: Screen, misses: Array, unmoved: Array, foreseen: bool, cancelled: bool) -> bool:
     """Weigh whether the inputs' swings show in the plant. `unmoved` are the misses had the inputs been their trend.
 
-    It is a cumulative sum test. Once it has decided, it takes as much evidence to go back.
+    It is a cumulative sum test. Once it has decided, it takes as much evidence to go back. A fit that has
+    `cancelled` the inputs is evidence too: it can tell them apart from what another commander does.
     """
-    state, filters, evidence = screen.state[0], screen.filters, 0.0
+    state, filters, evidence = screen.state[0], screen.filters, -_LEAKS[1] if foreseen else -_LEAKS[0]
     for j in range(len(misses)):
         filters[0, j] += SMOOTHING * (misses[j] - filters[0, j])
         filters[1, j] += TREND * (filters[0, j] - filters[1, j])
         filters[2, j] += SMOOTHING * (unmoved[j] - misses[j] - filters[2, j])
         swing, effect = filters[0, j] - filters[1, j], filters[2, j]
-        deaf, hearing = (swing + effect) ** 2, (swing + (1 - 2 * _FAINT) * effect) ** 2
+        deaf, hearing = (swing + effect) ** 2, (swing + (1 - 2 * FAINT) * effect) ** 2
         square = screen.squares[1, j] + _SETTLING * (min(deaf, hearing, swing**2) - screen.squares[1, j])
         screen.squares[1, j] = max(square, screen.levels[1, j])
         evidence += SMOOTHING * (hearing - deaf) / (2 * screen.squares[1, j])
-    state.doubt = min(max(state.doubt + min(max(evidence, -_MOST_EVIDENCE), _MOST_EVIDENCE), 0.0), DEAF)
+    least = -_RELUCTANT if state.deaf and not foreseen else -_MOST_EVIDENCE
+    evidence = _MOST_EVIDENCE if cancelled else min(max(evidence, least), _MOST_EVIDENCE)
+    state.doubt = min(max(state.doubt + evidence, 0.0), DEAF)
     state.deaf = state.doubt >= DEAF or (state.deaf and state.doubt > 0)
     return state.deaf != 0
