@@ -65,7 +65,7 @@ $(VENV)/.installed: setup.py | $(BIN)/python
 
 $(VENV)/.development: setup.py | $(BIN)/python
 	@echo "Installing into $(VENV). The first time takes a minute or two."
-	@$(INSTALL) ".[examples,formats,mujoco,test,lint]"
+	@$(INSTALL) ".[browser,examples,formats,mujoco,test,lint]"
 	@$(INSTALL_ROS)
 	@touch $@ $(VENV)/.installed
 

@@ -49,6 +49,7 @@ setup(
         "mujoco": ["mujoco>=3.0"],
         "test": ["pytest>=7.0", "hypothesis>=6.36", "pandas>=1.3.5"],
         "examples": ["do-mpc>=5.1"],
+        "browser": ["selenium>=4.10"],
         "lint": ["ruff==0.17.8", "mypy==2.5.0", "types-PyYAML"],
     },
     entry_points={

@@ -8,7 +8,7 @@ import pytest
 import yaml
 from scipy.signal import lfilter
 
-from kb_deepc import Dataset, SettingError, make_controller
+from kb_deepc import Controller, Dataset, SettingError, make_controller
 from kb_deepc.cli.main import main
 from kb_deepc.experiments.loop import record
 from kb_deepc.plants import get_plant
@@ -113,8 +113,60 @@ def test_data_taken_under_feedback_is_named():
     assert not any("as under feedback" in step for step in check(lagging(U))["next"])
 
 
-def test_bounds_beyond_the_data_are_named():
-    assert any("u1 out to its bound of 5" in step for step in check(lagging(U), u_max=5)["next"])
+def test_a_servo_that_follows_its_command_is_not_taken_for_feedback():
+    u = np.sin(np.arange(1001) / 25) + 0.02 * U
+    x = lfilter([0, 0.7], [1, -0.3], u) + np.random.default_rng(1).normal(0, 1e-3, 1001)
+    assert not any("feedback" in step for step in check(Dataset([(x, u[:-1])], 0.1))["next"])
+
+
+def test_bounds_beyond_the_data_are_named_and_nobody_is_sent_out_to_them():
+    (step,) = check(lagging(U), u_min=-1, u_max=5)["next"]
+    assert "u1 may go from -1 to 5" in step and "narrow u_min and u_max" in step and "Record" not in step
+
+
+@pytest.mark.parametrize("settings", [{"lifting": "poly:2"}, {"lifting": "poly:2", "method": "kb-deepc"}])
+def test_a_relation_among_the_states_asks_for_no_more_samples(settings):
+    angle = 3 * lagging(U).states
+    found = check(Dataset([(np.hstack([np.cos(angle), np.sin(angle)]), U[:-1])], 0.1), horizon=4, past=0, **settings)
+    assert all(test["exciting"] for test in found["excitation"].values())
+    assert not any("more samples" in step for step in found["next"])
+
+
+def test_a_setpoint_outside_the_recording_gets_no_yes():
+    found = findings(assess(lagging(U), Settings(lifting=()), setpoint=np.array([3.0])))
+    assert found["verdict"] == "marginal" and "outside the recording" in found["reason"]
+
+
+def test_the_saved_controller_is_the_one_of_the_parameter_file_and_holds_its_verdict(tmp_path, capsys):
+    (data := lagging(U)).save(tmp_path / "a.npz")
+    parameters = {"dataset": str(tmp_path / "a.npz"), "lifting": ["none"], "u_max": 0.7, "setpoint": [0.3]}
+    (tmp_path / "robot.yaml").write_text(yaml.safe_dump({"/**": {"ros__parameters": parameters}}))
+    for _ in range(2):  # an earlier controller may be replaced
+        assert main(["check", str(tmp_path / "robot.yaml"), "--json", "--save", str(tmp_path / "robot.kbc")]) == 0
+        found = json.loads(capsys.readouterr().out)
+    saved = Controller.load(found["controller"])
+    assert saved.verdict == ("yes", found["reason"]) and saved.u_max == 0.7
+    assert saved.fingerprint == data.fingerprint == found["dataset"]["fingerprint"]
+    assert found["rehearsal"]["linearised"]["at"] == pytest.approx([0.3], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (["--save", "a.npz"], "not a saved controller"),
+        (["--save", "a.html"], "not a saved controller"),
+        (["--save", "."], "not a saved controller"),
+        (["--setpoint", "1", "2"], "setpoint has 2 values"),
+        (["--setpoint", "high"], "setpoint must be"),
+        (["--risk", "1e-6", "--lifting", "none"], "cannot be told"),
+    ],
+)
+def test_bad_options_are_refused_and_write_nothing(tmp_path, capsys, monkeypatch, options, cause):
+    monkeypatch.chdir(tmp_path)
+    lagging(U).save("a.npz")
+    assert main(["check", "a.npz", *options]) == 2
+    assert cause in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["a.npz"] and Dataset.load("a.npz").samples == 1000
 
 
 def test_settings_are_refused_or_taken_as_a_controller_would():

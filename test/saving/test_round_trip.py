@@ -3,6 +3,7 @@
 import dataclasses
 import errno
 import os
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -79,3 +80,11 @@ def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
     with pytest.raises(KbDeepcError, match="No space left"):
         controller.save(path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_a_file_of_format_version_1_opens_whole():
+    controller = Controller.load(Path(__file__).with_name("controller_v1.npz"))
+    assert controller.verdict == ("marginal", "Marginal: a sample.") and controller.adaptation.status == "recorded"
+    assert controller.fingerprint == Dataset.load(Path(__file__).parents[1] / "released/dataset_v1.npz").fingerprint
+    assert controller.error_bounds(0.1).shape == (4, 2)
+    assert controller.step([-0.27805715, 0.15381529]).u == pytest.approx([0.3983], abs=5e-3)

@@ -1,7 +1,5 @@
 """Making a sample of the newest row, and holding it against the screen."""
 
-
-
 from kb_deepc.arrays import Array
 from kb_deepc.control.adapting.fit import correction
 from kb_deepc.control.adapting.learner import (

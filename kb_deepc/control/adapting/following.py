@@ -1,7 +1,5 @@
 """One step of adapting: fit a sound sample, and use the fit for as long as it predicts clearly better."""
 
-
-
 from kb_deepc.arrays import Array
 from kb_deepc.control.adapting.examining import enter, examine
 from kb_deepc.control.adapting.fit import correction, forget, solve_some, take
