@@ -35,7 +35,7 @@ setup(
         "numba>=0.55.1,!=0.58.0",  # 0.58.0 installs beside NumPy 1.21, and then refuses it
         "numpy>=1.21.5",
         "osqp>=1.0",
-        "pillow>=9.0",
+        "pillow>=9.0.1",
         "python-dateutil>=2.8.1",
         "pyyaml>=5.4.1",
         "rosbags>=0.11.9",

@@ -201,7 +201,7 @@ def _around_a_rest(course, seed, change):
 
 def rest(seeds):
     _head("Case", "Plant", "Move before", "Move after")
-    for course in COURSES:
+    for course in COURSES[1:]:  # the arm's hour would take a quarter of one
         for change in (False, True):
             before, after = max((_around_a_rest(course, s, change) for s in seeds), key=lambda pair: pair[1] / pair[0])
             _line(f"`{course.case}`", "changed" if change else "as recorded", _number(before), _number(after))

@@ -52,7 +52,10 @@ class Suite:
 
 
 class Task(NamedTuple):
-    """`plant(seed)` has a `reward`, which is summed over `steps`. A try ends early where `is_lost` holds."""
+    """`plant(seed)` has a `reward`, which is summed over `steps`. A try ends early where `is_lost` holds.
+
+    The shaking is less `centring` times the measurement, which keeps a cart on its rail.
+    """
 
     plant: Callable
     dt: float
@@ -61,13 +64,14 @@ class Task(NamedTuple):
     settings: dict
     tries: int
     is_lost: Callable | None = None
+    centring: tuple[float, ...] = ()
 
 
 BOUNDS = {"u_min": -1.0, "u_max": 1.0}
 TASKS = {
     "dm_control cart-pole": Task(
         cartpole.CartPole, cartpole.DT, cartpole.STEPS, cartpole.UP, cartpole.SETTINGS, 4,
-        lambda x: abs(x[0]) > cartpole.RAIL_END,
+        lambda x: abs(x[0]) > cartpole.RAIL_END, (cartpole.SHAKING_KP, 0, 0, cartpole.SHAKING_KD, 0),
     ),
     "Gymnasium pendulum": Task(pendulum.Pendulum, pendulum.DT, 200, pendulum.UP, pendulum.SETTINGS, 4),
     "dm_control pendulum": Task(
@@ -90,7 +94,13 @@ def practise(name, seed):
         return run(task.plant(100 * seed + number), policy, steps, is_lost=task.is_lost).episode
 
     noise = task.settings["u_max"] * dither(np.random.default_rng(seed), steps, 1, hold=4)
-    data, controller = Dataset([episode(0, lambda y, k: noise[k])], task.dt), None
+
+    def shake(y, k):
+        return np.clip(
+            noise[k] - np.dot(task.centring, y[: len(task.centring)]), -task.settings["u_max"], task.settings["u_max"]
+        )
+
+    data, controller = Dataset([episode(0, shake)], task.dt), None
     for number in range(task.tries + 1):
         if controller is None:  # too little so far: a try is more shaking
             with suppress(DataError):

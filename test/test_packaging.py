@@ -19,6 +19,7 @@ ROSDEP_KEYS = {
     "jinja2": "python3-jinja2",
     "matplotlib": "python3-matplotlib",
     "numpy": "python3-numpy",
+    "pillow": "python3-pil",
     "python-dateutil": "python3-dateutil",
     "pyyaml": "python3-yaml",
     "scipy": "python3-scipy",

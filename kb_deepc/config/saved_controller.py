@@ -64,14 +64,15 @@ def _disagreeing(values: Values, saved: Controller) -> Values:
 
     def agrees(name: str) -> bool:
         accepted = "auto", getattr(saved.asked, name), getattr(saved.settings, name)
-        return any(_same(getattr(parsed, name), one) for one in accepted)
+        signals = saved.state_names if name.startswith(("q", "x")) else saved.input_names
+        return any(_same(getattr(parsed, name), one, len(signals)) for one in accepted)
 
     return {name: value for name, value in given.items() if not agrees(name)}
 
 
-def _same(one: object, other: object) -> bool:
+def _same(one: object, other: object, count: int) -> bool:
     if isinstance(one, np.ndarray) and isinstance(other, np.ndarray):
-        spread = {one.ndim, other.ndim} == {0, 1}  # a scalar stands for every component
+        spread = {one.shape, other.shape} == {(), (count,)}  # a scalar stands for every component
         return bool((spread or one.shape == other.shape) and (one == other).all())
     if isinstance(one, tuple) and isinstance(other, tuple):
         return [text for text in one if text.lower() != "none"] == [text for text in other if text.lower() != "none"]

@@ -79,12 +79,16 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Hearing:
-    """All `outcomes`, and the `stability` at rest on the stand-in that fits best, which is the `chain`."""
+    """All `outcomes`, and the `stability` at rest on the stand-in that fits best, which is the `chain`.
+
+    `parks` is as in `Programme`.
+    """
 
     outcomes: list[Outcome]
     stability: Stability | None
     yardstick: Yardstick
     chain: Chain
+    parks: bool
 
     @property
     def counted(self) -> list[Outcome]:
@@ -128,7 +132,8 @@ class Court:
         size[: 2 * planar] = size[:2].max()
         self._yardstick = Yardstick(chain.predictor.coordinates, problem.q[-1] + problem.q_terminal, size)
         self._input_size = spread(data.inputs)
-        self._scenes = Programme(chain, self._pilot, self._yardstick, problem).scenes(setpoint)
+        programme = Programme(chain, self._pilot, self._yardstick, problem)
+        self._scenes, self._parks = programme.scenes(setpoint), programme.parks
         unspoiled = chosen.chain is not None and chosen.chain.predictor is chain.predictor
         self._parts = cast(chain, [("a search of the first 70%", rival)] if rival and unspoiled else [])
         self._piloted = [self._play(self._pilot, self._plant, index)[1] for index in range(len(self._scenes))]
@@ -151,7 +156,7 @@ class Court:
         resting = [scene for scene in self._scenes if not scene.trial.moving]
         found = stability(controller, self._plant.calm(), resting[0].trial, self._input_size) if resting else None
         controller.reset()
-        return Hearing(outcomes, found, self._yardstick, self._chain)
+        return Hearing(outcomes, found, self._yardstick, self._chain, self._parks)
 
     def _expert(self, chain: Chain) -> Controller:
         return expert(chain, self._carried, self._preview)

@@ -37,12 +37,16 @@ class Scene(NamedTuple):
 
 
 class Programme:
-    """Draws scenes from the data of `chain`. `pilot` is its own controller, for the user's `problem`."""
+    """Draws scenes from the data of `chain`. `pilot` is its own controller, for the user's `problem`.
+
+    A mobile robot `parks` unless the pilot has failed to reach a pose that was drawn.
+    """
 
     def __init__(self, chain: Chain, pilot: Controller, yardstick: Yardstick, problem: Problem) -> None:
         self._predictor, self._data, self._horizon = chain.predictor, chain.fitter.data, chain.settings.horizon
         self._pilot, self._yardstick, self._problem = pilot, yardstick, problem
         self._plant, self._rng = StandIn(chain.predictor, self._data).calm(), np.random.default_rng(1)
+        self.parks = True
 
     def scenes(self, setpoint: Array | None) -> list[Scene]:
         """Return up to `SCENES`, with goals and moving references in turn."""
@@ -50,7 +54,12 @@ class Programme:
         bounds, count = (problem.u_min, problem.u_max), SCENES - min(len(moving), _MOVING)
         goals = [] if setpoint is None else [self._to((setpoint, np.clip(0.0, *bounds)), given=True) for _ in range(2)]
         drawn = resting_states(self._predictor, self._data, SCENES, bounds, 1, (problem.x_min, problem.x_max))
-        goals += [self._to(goal) for goal in drawn[: count - len(goals)]]
+        for goal in drawn[: count - len(goals)]:
+            scene = self._to(goal)
+            self.parks = scene.reached or not self._predictor.coordinates.planar
+            if not self.parks:  # a robot that cannot back up, say, is judged by the paths that it can follow
+                break
+            goals.append(scene)
         followed = [self._feasible(trial) for trial in moving[: SCENES - len(goals)]]
         turns = (kind[index : index + 1] for index in range(SCENES) for kind in (goals, followed))
         return [scene for turn in turns for scene in turn]

@@ -10,6 +10,7 @@ SETTLING = 0.85  # the share of runs that must settle for a yes
 LOSING = 0.1  # and the share of lost ones beyond which it is no, as it is if under half settle
 REGRET = 2.0
 ROUGHNESS = 3.5
+_PATHS_ONLY = " It follows paths, but does not park at every pose."
 LEAST_RUNS = 10
 LEAST_SAMPLES = 50  # for each state and input. With fewer, all stand-ins share the controller's own errors
 
@@ -50,7 +51,8 @@ def rule(hearing: Hearing) -> Verdict:
     return Verdict(
         "yes",
         f"Yes: {tally} settle, so at least {least_share(runs):.0%} of such runs would, with {CONFIDENCE:.0%} "
-        "confidence. That is no proof about the true plant. Stay within the range covered.",
+        f"confidence.{'' if hearing.parks else _PATHS_ONLY} That is no proof about the true plant. "
+        "Stay within the range covered.",
     )
 
 

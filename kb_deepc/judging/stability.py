@@ -29,7 +29,7 @@ class Stability(NamedTuple):
     """An error shrinks to the share `decay` in each step, with the plant `at` rest.
 
     The loop stays stable while the gain of all inputs together is within the factors `gains`, and with less than
-    `delay` periods more. Each is None if the response has not faded, as a loop that drifts or rings has none to tell.
+    `delay` periods more. Each is None if the response has not faded, or if there is none, as at a bound.
     """
 
     at: Array
@@ -64,7 +64,7 @@ def margins(response: Array) -> tuple[float | None, tuple[float, float] | None, 
     """Return the decay, gains and delay of `Stability`, from the `response` (steps, commands, pulsed inputs)."""
     sizes = np.linalg.norm(response, axis=(1, 2))
     envelope = np.maximum.accumulate(sizes[::-1])[::-1]
-    if not envelope[-len(sizes) // 8] < _FADED * envelope[0]:
+    if not (envelope[-len(sizes) // 8] < _FADED * envelope[0] and envelope[0] > _FLOOR):
         return None, None, None
     last = max(int(np.flatnonzero(envelope > max(_FLOOR * envelope[0], 2 * envelope[-len(sizes) // 8]))[-1]), 1)
     first = max(last // 3, int(sizes.argmax()))
@@ -88,7 +88,7 @@ def _gain_margins(loci: Array) -> tuple[float, float]:
     ends = loci[[0, -1]]
     real = np.r_[before.real[crossing] + share * (after - before).real[crossing], ends.real[np.abs(ends.imag) < 1e-9]]
     least, most = min(real.min(initial=0.0), -1.0), max(real.max(initial=0.0), 1 / (MOST_GAIN - 1))
-    return float(1 + 1 / least), float(1 + 1 / most)
+    return round(float(1 + 1 / least), 3), float(1 + 1 / most)
 
 
 def _delay_margin(loci: Array) -> float:

@@ -24,7 +24,7 @@ from kb_deepc.settings import Settings
 from kb_deepc.threads import one_thread
 
 _MOST_DIRECT_PAST = 5  # beyond the delay. The Hankel matrices grow by a whole lifting with each
-_LEAST_ORDER = 4  # of excitation, for a chain. One sine has 2
+LEAST_ORDER = 4  # of excitation, for a chain. One sine has 2
 _AMPLE = 4  # windows for each row
 _REHEARSED_BETTER = 0.93  # the share of the rehearsal's cost by which a later finalist must win
 
@@ -87,7 +87,7 @@ def _check_linear_excitation(data: Dataset, settings: Settings) -> list[str]:
     planar = settings.frame == "planar"
     whole, short = (
         Hankel(Windows(data, steps, 0, planar), (), bilinear=False, centered=True)
-        for steps in (settings.horizon, min(settings.horizon, _LEAST_ORDER))
+        for steps in (settings.horizon, min(settings.horizon, LEAST_ORDER))
     )
     try:
         return check_excitation(whole, settings)

@@ -52,6 +52,8 @@ def _on_loop(found: Assessment) -> Iterator[str]:
     runs = found.hearing.counted
     for name in outside_data(found):
         yield f"Choose a setpoint for {name} within the range covered, or first record nearer to it, if that is safe."
+    if not found.hearing.parks:
+        yield "To park at any pose, record backing up and turning on the spot, if it can, and let u_min allow that."
     if misses_setpoint(runs):
         yield "Check that the plant can rest at the setpoint, with inputs that are within their bounds."
     if ROUGHNESS < typical(one.roughness for one in runs) < np.inf:

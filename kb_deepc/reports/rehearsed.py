@@ -135,7 +135,7 @@ def _margins(found: Stability | None, data: Dataset) -> str:
     if found is None:
         return "With no noise, the loop does not come to rest on the best stand-in, or has no goal. It has no margins."
     if found.decay is None or found.gains is None or found.delay is None:
-        return "At rest on the best stand-in, the answer to a small push does not die away. It has no margins to show."
+        return "At rest on the best stand-in, a small push gets no answer, or one that does not die away: no margins."
     halving = data.dt * np.log(0.5) / np.log(found.decay) if 0 < found.decay < 1 else data.dt
     most = f"{found.gains[1]:.2g}" + " or more" * (found.gains[1] > 0.999 * MOST_GAIN)
     delay = (

@@ -4,9 +4,12 @@ import numpy as np
 
 from kb_deepc.control.origin import Verdict
 from kb_deepc.judging.ruling import rule
+from kb_deepc.learning.selection import LEAST_ORDER
+from kb_deepc.prediction.excitation import excitation
 from kb_deepc.prediction.windows import Windows
 from kb_deepc.reports.assessment import Assessment
 from kb_deepc.reports.phrases import options, percent
+from kb_deepc.settings import Settings
 
 GOOD = 0.6  # held-out error at its best step, as a share of holding still's, up to which the answer can be yes
 POOR = 0.8  # and from which it is no
@@ -18,7 +21,9 @@ def verdict(found: Assessment) -> Verdict:
     """Return `yes`, `marginal` or `no` for the very settings given, and the sentence that says why."""
     if found.selection is None:
         return Verdict("no", f"No: a controller cannot be built from this. {found.obstacles['controller']}")
-    if found.selection.settings.method != "kb-chained" and not any(test.exciting for test in found.excitation.values()):
+    if not (
+        any(test.exciting for test in found.excitation.values()) or _suits_a_chain(found, found.selection.settings)
+    ):
         return Verdict(
             "no", f"No: the inputs do not probe the plant enough. {next(iter(found.excitation.values())).summary()}"
         )
@@ -53,6 +58,12 @@ def outside_data(found: Assessment) -> list[str]:
         for i in np.flatnonzero(beyond & (np.diag(found.hearing.yardstick.q) > 0))
         if i not in exempt
     ]
+
+
+def _suits_a_chain(found: Assessment, chosen: Settings) -> bool:
+    """Smooth inputs fail the paper's tests, but a chain needs them to be rich over a few steps only."""
+    short = Settings(method="kl-deepc", horizon=min(chosen.horizon, LEAST_ORDER), frame=chosen.frame)
+    return chosen.method == "kb-chained" and excitation(found.data, short).exciting
 
 
 def _on_prediction(found: Assessment) -> Verdict | None:

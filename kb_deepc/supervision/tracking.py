@@ -59,6 +59,7 @@ class TrackingMonitor:
 
     def _begin_anew(self) -> None:
         self._blocks.clear()
+        self._last_size: Array | None = None
         self._best = np.full(self._states.shape[1], np.inf)  # each state's least error since it has been off
         self._stalled = 0  # blocks since any state that is off came nearer
 
@@ -67,7 +68,9 @@ class TrackingMonitor:
         row = self._row
         self._states[row], self._references[row], self._inputs[row] = state, reference, u
         # A plan that has cause to keep away from the reference is only held to its own word.
-        self._aims[row] = plan.states[-1] if self._pulled or self._gauge.is_constrained() else reference
+        self._aims[row] = (
+            plan.states[len(plan.states) // 3] if self._pulled or self._gauge.is_constrained() else reference
+        )
         self._row = (row + 1) % self._steps
         if not self._row:
             self._found = self._judge(tolerance)
@@ -91,6 +94,10 @@ class TrackingMonitor:
         errors = self._difference(states, references)
         self._blocks.append(_Block(np.hstack([errors, self._inputs]), travel))
         size = _rms(np.minimum(np.abs(errors), np.abs(self._difference(states, self._aims))))
+        if self._last_size is not None and (travel > tolerance).any():  # a wave passes a blocked plant now and then
+            size, self._last_size = np.hypot(size, self._last_size) / math.sqrt(2), size
+        else:
+            self._last_size = size
         noise = np.maximum(self._noise, _rms(np.diff(self._difference(states[1:], states[:-1]), axis=0)) / math.sqrt(6))
         allowed = np.hypot(TOLERANCES * tolerance, NOISES * noise) + LAG * travel
         off, nearer = size > allowed, size < (1 - PROGRESS) * self._best
@@ -127,7 +134,7 @@ class TrackingMonitor:
         lasting = (np.minimum(early, late) > least) & (late > SUSTAINED * early)
         lasting &= signals[-self._steps :].std(axis=0) > late / 2
         names = controller.state_names + controller.input_names
-        mend = "Raise r or r_rate. If the plant answers later than it did in the recording, record again."
+        mend = "Raise r or r_rate, or set risk at a bound. If the plant answers later than when recorded, record again."
         for index in sorted(np.flatnonzero(lasting), key=lambda i: (i >= nx, -late[i] / least[i])):
             if steps := _period(signals[:, index]):
                 return (

@@ -119,7 +119,7 @@ def test_later_options_win_and_the_rest_goes_to_rcl(write):
 
 @pytest.mark.parametrize("path", sorted(config_folder().glob("*.yaml")), ids=lambda path: path.stem)
 def test_the_shipped_configs_load_in_any_namespace(path):
-    papers = {"vdp": "kl-deepc", "exact_kbr": "kb-deepc", "inexact_kbr": "kb-deepc"}
+    papers = {"cartpole": "kb-chained", "vdp": "kl-deepc", "exact_kbr": "kb-deepc", "inexact_kbr": "kb-deepc"}
     nodes = tuple(CONFIGS)["template" in path.stem :]
     scenario = Scenario(path, nodes, namespace="a/b")
     assert len({scenario.parameters(CONFIGS[node]).topics.states for node in nodes}) == 1
