@@ -88,8 +88,9 @@ NOISY = "vdp, noise 0.01", "inexact_kbr, noise 0.01", "unicycle, noise 0.002", "
 LOOPS = [
     *(Loop(name, "its config") for name in ("vdp", "exact_kbr", "inexact_kbr", "unicycle", "arm", "servo_arm")),
     *(Loop(name, "its config") for name in (*NOISY, "servo_arm, noise 0.001")),
-    Loop("vdp", "a setpoint beyond a state bound", None, [0.8, 0], tuning={"x_max": [0.4, 9]}),
-    Loop(NOISY[0], "a setpoint beyond a state bound", None, [0.8, 0], tuning={"x_max": [0.4, 9]}),
+    Loop("exact_kbr", "a setpoint beyond a state bound", None, [0.8, 0], tuning={"x_max": [0.4, 9]}),
+    Loop(NOISY[1], "a setpoint beyond a state bound", None, [0.8, 0], tuning={"x_max": [0.4, 9]}),
+    Loop("vdp", "a limit cycle before a state bound", None, [0.8, 0], (OSCILLATION,), tuning={"x_max": [0.4, 9]}),
     Loop("vdp", "a setpoint beyond the input's strength", None, [1.5, 0], (TRACKING,)),
     Loop("vdp", "a setpoint that is no equilibrium", None, [0, 0.5], (TRACKING,)),
     Loop(NOISY[0], "a load", expected=(TRACKING,), spoil=lambda u: u + 0.9),

@@ -17,8 +17,8 @@ from kb_deepc.supervision.faults import Faults
 BLOCK_SECONDS, BLOCK_STEPS = 2.5, 25  # a block has at least these, and a whole lookahead
 BLOCKS = 4  # that a fault must last. Fewer would take a swing-up or a parking manoeuvre for one
 TOLERANCES = 2.0  # an error counts from so many goal tolerances, together with
-NOISES = 3.0  # so many times the noise, and the way that the reference goes in
-LAG = 0.2  # this share of a block
+NOISES = 3.0  # so many times the noise, and
+LAG = 0.2  # this share of the range that the reference covers in a block
 PROGRESS = 0.02  # the share by which an error must get below its best. Less would let a creeping plant pass
 LEAP = 0.25  # a step that holds this share of a block's way is a new reference
 SWING = 0.05  # of an input's range: the deviation from which its oscillation counts
@@ -60,8 +60,8 @@ class TrackingMonitor:
     def _begin_anew(self) -> None:
         self._blocks.clear()
         self._last_size: Array | None = None
-        self._best = np.full(self._states.shape[1], np.inf)  # each state's least error since it has been off
-        self._stalled = 0  # blocks since any state that is off came nearer
+        self._best = np.inf  # the least error of all states together, in tolerances, since one has been off
+        self._stalled = 0  # blocks since that came down
 
     def check(self, state: Array, reference: Array, u: Array, plan: Plan, tolerance: Array) -> None:
         """Take a step that was answered by `plan`. `tolerance` (nx,) is infinite for a state that does not count."""
@@ -99,20 +99,21 @@ class TrackingMonitor:
         else:
             self._last_size = size
         noise = np.maximum(self._noise, _rms(np.diff(self._difference(states[1:], states[:-1]), axis=0)) / math.sqrt(6))
-        allowed = np.hypot(TOLERANCES * tolerance, NOISES * noise) + LAG * travel
-        off, nearer = size > allowed, size < (1 - PROGRESS) * self._best
-        nearer |= size < self._best - allowed  # on a long way, a share is too much to ask
-        approaching = off & nearer & np.isfinite(self._best)
-        self._stalled = self._stalled + 1 if off.any() and not approaching.any() else 0
-        self._best = np.where(off, np.where(nearer, size, self._best), np.inf)
+        extent = np.ptp(np.cumsum(self._difference(references[1:], references[:-1]), axis=0), axis=0)
+        allowed = np.hypot(TOLERANCES * tolerance, NOISES * noise) + LAG * extent
+        off = size > allowed
+        total = float(np.linalg.norm(size / np.hypot(TOLERANCES * tolerance, NOISES * self._noise)))
+        nearer = total < max((1 - PROGRESS) * self._best, self._best - 1)  # on a long way, a share is too much to ask
+        self._stalled = self._stalled + 1 if off.any() and not (nearer and self._best < np.inf) else 0
+        self._best = np.inf if not off.any() else total if nearer else self._best
         if (self._stalled >= BLOCKS or not off.any()) and (sentence := self._oscillation(tolerance)):
             return {"oscillation": sentence}
         if self._stalled <= BLOCKS:
             return {}
         index = int(np.argmax(np.where(off, size / allowed, 0)))
-        return {"tracking_error": self._tracking_error(index, float(size[index]))}
+        return {"tracking_error": self._tracking_error(index, float(size[index]), total > self._best / SUSTAINED)}
 
-    def _tracking_error(self, index: int, size: float) -> str:
+    def _tracking_error(self, index: int, size: float, grows: bool) -> str:
         controller = self._controller
         at_bound = (self._inputs <= controller.u_min) | (self._inputs >= controller.u_max)
         if saturated := [controller.input_names[a] for a in np.flatnonzero(at_bound.mean(axis=0) > 0.5)]:
@@ -120,7 +121,7 @@ class TrackingMonitor:
         else:
             load = "" if controller.settings.offset_free else " For a load, set offset_free."
             mend = f"Check that the plant is free to move, and can hold that reference.{load} Else record again there."
-        course = "is growing" if size > self._best[index] / SUSTAINED else "is not shrinking"
+        course = "is growing" if grows else "is not shrinking"
         return f"{controller.state_names[index]} is {size:.3g} off its reference, and the error {course}. {mend}"
 
     def _oscillation(self, tolerance: Array) -> str:
