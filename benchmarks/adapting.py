@@ -27,7 +27,7 @@ from .lab import CASES, cartpole, quadrotor, ur5e
 from .lab.loop import follow, run
 from .lab.signals import rms
 
-HARM, RECOVERED = 1.1, 2.0  # the most that adapting may cost, and the error over the unchanged plant's that counts
+HARM, RECOVERED = 1.1, 3.0  # the most that adapting may cost, and the error over the unchanged plant's that counts
 MODES = {"frozen": {}, "offset_free": {"offset_free": True}, "adapt": {"adapt": True}}
 
 

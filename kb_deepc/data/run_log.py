@@ -51,7 +51,7 @@ def is_run_log(path: str | os.PathLike[str]) -> bool:
     """Whether `path` is a file that begins as a run log does."""
     try:
         with open(Path(path).expanduser(), "rb") as file:
-            return f'"{VERSION_KEY}"'.encode() in file.read(64)
+            return f'"{VERSION_KEY}"'.encode() in file.readline(2**20)
     except OSError:
         return False
 

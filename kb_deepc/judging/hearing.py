@@ -154,8 +154,9 @@ class Court:
                     steps += len(outcomes[-1].run.states)
                     self._tick()
         resting = [scene for scene in self._scenes if not scene.trial.moving]
+        controller.forget()
         found = stability(controller, self._plant.calm(), resting[0].trial, self._input_size) if resting else None
-        controller.reset()
+        controller.forget()
         return Hearing(outcomes, found, self._yardstick, self._chain, self._parks)
 
     def _expert(self, chain: Chain) -> Controller:
@@ -173,6 +174,7 @@ class Court:
 
     def _play(self, controller: Controller, plant: StandIn, index: int) -> tuple[Run, Conduct]:
         scene = self._scenes[index]
+        controller.forget()
         run = rehearse(controller, plant, scene.trial, index)
         if run.lost:
             return run, Conduct(np.inf, np.inf)

@@ -123,7 +123,7 @@ class ControlLoop:
             self._references.interrupt("another node is commanding the plant")
         self._goal_topics.connect()
         self.reader.update()
-        going_on = self.learning.may_try()
+        going_on = self.learning.may_try(self._active)
         self._between_tries = going_on is None
         self._active &= going_on is not False
         idle = self._references.is_idle

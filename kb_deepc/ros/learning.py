@@ -39,8 +39,11 @@ class Learning:
             self._reset is not None,
         )
 
-    def may_try(self) -> bool | None:
-        """Move the pause between two tries on. Returns None while it lasts, and then whether control goes on."""
+    def may_try(self, active: bool) -> bool | None:
+        """Move the pause between two tries on. Returns None while it lasts, and then whether control goes on.
+
+        The plant is reset only while the node is `active`.
+        """
         if self._reset:
             self._reset.is_listed()  # so that it is known by the time that it is needed
         going_on: bool | None = True
@@ -51,7 +54,7 @@ class Learning:
             self._node.say(sentence)
         if self._lesson:
             return None
-        if self._reset and self._reset_due:
+        if self._reset and self._reset_due and active:
             if self._reset.is_offered():
                 self._reset.call()
                 self._reset_due, self._resetting = False, True

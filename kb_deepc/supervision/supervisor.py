@@ -31,7 +31,7 @@ SIMULATED_SOLVE_TIMEOUT = 10.0
 # How far a resting servo's command may lie from its reference. More lets a poor predictor move it further.
 SAGS = 2.0  # times its largest sag in the data,
 SLACK = 0.01  # plus this share of the command's range there,
-LOAD_SLACK = 5.0  # and this many times that with `offset_free`, which asks to carry a load that the data lacks
+LOAD_SLACK = 5.0  # and this many times that with `offset_free` or `adapt`, which carry a load that the data lacks
 SETPOINT = ("setpoint", "wave_amplitude", "wave_period")
 # The parameters that can change while the node runs.
 LIVE = (
@@ -111,7 +111,7 @@ class Supervisor:
             solve = SIMULATED_SOLVE_TIMEOUT if self._simulated else 0.8 * controller.dt
         fallback = timeout if own.fallback_time == "auto" else own.fallback_time
         safe = config.safety.safe(controller.u_min, controller.u_max, self.servos.inputs)
-        slack = self._slack * (LOAD_SLACK if controller.settings.offset_free else 1)
+        slack = self._slack * (LOAD_SLACK if controller.settings.offset_free or controller.settings.adapt else 1)
         leash = Leash(controller, self.servos, slack, layout.rates)
         aims = layout.aims(own, controller.weighted_states)
         tracking = TrackingMonitor(controller, layout.angles, self._faults)

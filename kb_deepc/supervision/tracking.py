@@ -119,7 +119,8 @@ class TrackingMonitor:
         if saturated := [controller.input_names[a] for a in np.flatnonzero(at_bound.mean(axis=0) > 0.5)]:
             mend = f"{saturated[0]} is at its bound: free the plant, lighten its load, or ask for less."
         else:
-            load = "" if controller.settings.offset_free else " For a load, set offset_free."
+            carries = controller.settings.offset_free or controller.settings.adapt
+            load = "" if carries else " For a load, set offset_free."
             mend = f"Check that the plant is free to move, and can hold that reference.{load} Else record again there."
         course = "is growing" if grows else "is not shrinking"
         return f"{controller.state_names[index]} is {size:.3g} off its reference, and the error {course}. {mend}"

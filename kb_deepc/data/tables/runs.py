@@ -17,7 +17,10 @@ class RunTable(Table):
     """The commands that answered a state, one period apart. Any break in them begins an episode. Raises DataError."""
 
     def __init__(self, path: Path, say: Say) -> None:
-        log = read_run_log(path)
+        try:
+            log = read_run_log(path)
+        except DataError as error:  # the import names the file itself
+            raise DataError(str(error).replace(str(path), "The run log", 1)) from None
         self.states, self.inputs = log.state_names, log.input_names
         rows = np.flatnonzero(np.isfinite(np.hstack([log.states, log.inputs])).all(axis=1))
         if len(rows) < 2 or not 0 < log.dt < np.inf:
