@@ -15,7 +15,7 @@ from kb_deepc.control.general import needs_general_step
 from kb_deepc.control.problem import Problem
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.judging.cast import Part, cast
-from kb_deepc.judging.programme import Programme, Scene
+from kb_deepc.judging.programme import NEAR, Programme, Scene
 from kb_deepc.judging.stability import Stability, stability
 from kb_deepc.judging.witness import expert, witness
 from kb_deepc.learning.chain import Chain
@@ -28,8 +28,7 @@ from kb_deepc.settings import Settings
 from kb_deepc.threads import one_thread
 
 CONFIDENCE = 0.95
-NEAR = 0.1  # of the yardstick: a run that ends so near has settled
-_NOISY = 1.5  # so has one within this many times what noise alone does to the pilot
+_NOISY = 1.5  # a run has also settled within this many times what noise alone does to the pilot
 _TAIL = 60  # steps
 _SUSPECT = 1.3, 2.0  # times the pilot's error and chatter, from which the stand-in's own controller is run too
 _LEAST_ERROR, _LEAST_CHATTER = 2e-3, 1e-2  # differences below these matter to nobody

@@ -15,6 +15,7 @@ from kb_deepc.learning.trials import Trial, resting_states, smoothed, to_goal
 from kb_deepc.prediction.windows import Windows
 
 SCENES = 5
+NEAR = 0.1  # of the yardstick: a run that ends so near has settled
 _MOVING = 2  # of them, if there are goals as well
 _STEPS, _LEAST_STEPS = 200, 40  # of a moving reference
 _PATIENCE = 400  # steps, in which a goal must be reached
@@ -27,13 +28,14 @@ class Scene(NamedTuple):
     """A `trial`, and the states that a run of it should have. The pilot has `reached` them, on a plant with no noise.
 
     The `aim` is the reference, unless the user's constraints or further costs keep the pilot from that. It is `given`
-    if it is the user's setpoint.
+    if it is the user's setpoint. The pilot has at least come `near`.
     """
 
     trial: Trial
     aim: Array
     reached: bool
     given: bool = False
+    near: bool = True
 
 
 class Programme:
@@ -56,7 +58,7 @@ class Programme:
         drawn = resting_states(self._predictor, self._data, SCENES, bounds, 1, (problem.x_min, problem.x_max))
         for goal in drawn[: count - len(goals)]:
             scene = self._to(goal)
-            self.parks = scene.reached or not self._predictor.coordinates.planar
+            self.parks = scene.near or not self._predictor.coordinates.planar
             if not self.parks:  # a robot that cannot back up, say, is judged by the paths that it can follow
                 break
             goals.append(scene)
@@ -81,7 +83,9 @@ class Programme:
         if not (run.lost or reached) and (self._problem.pulls or self._pilot.gauge.is_constrained()):
             aim = np.tile(run.states[-1], (steps, 1))
             reached = self._has_arrived(run.states[-_REST:], aim, _REST)
-        return Scene(trial, aim if reached else trial.reference, reached, given)
+        return Scene(
+            trial, aim if reached else trial.reference, reached, given, reached or (not run.lost and off[-1] < NEAR)
+        )
 
     def _has_arrived(self, states: Array, reference: Array, steps: int = 0) -> bool:
         return bool((self._yardstick.distances(states[-(steps or self._horizon) :], reference) < _ARRIVED).all())

@@ -3,7 +3,8 @@
 import numpy as np
 
 from kb_deepc.data.dataset import Dataset
-from kb_deepc.judging.hearing import CONFIDENCE, NEAR, Conduct, Hearing, Outcome, least_share, typical
+from kb_deepc.judging.hearing import CONFIDENCE, Conduct, Hearing, Outcome, least_share, typical
+from kb_deepc.judging.programme import NEAR
 from kb_deepc.judging.stability import MOST_GAIN, Stability
 from kb_deepc.reports.drawing import BLUE, GREY, RED, panels, trace
 from kb_deepc.reports.phrases import percent
