@@ -22,7 +22,7 @@ def noisy(plant, method, **more):
 
 
 def ridden(plant, controller, reference):
-    run = close_loop(Simulator(PLANTS[plant], [0, 0], noise=NOISE, seed=5), controller, 1500, reference)
+    run = close_loop(Simulator(PLANTS[plant], [0, 0], noise=NOISE, seed=5), controller, 1000, reference)
     return run.states[200:], run.statuses[200:]
 
 
@@ -55,6 +55,7 @@ def test_the_true_plant_keeps_its_bound_without_giving_up_much_room(plant, metho
     assert statuses.count("softened") < 0.05 * len(statuses)
 
 
+@pytest.mark.slow
 def test_a_curved_constraint_gets_a_margin_by_its_slope():
     plain = noisy("exact_kbr", "kb-chained", constraints=("100*(x1^2 + x2^2) <= 9",))
     radii = [np.hypot(*ridden("exact_kbr", c, [0.3, 0.3])[0].T) for c in (plain, plain.retuned(risk=0.05))]

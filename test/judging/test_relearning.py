@@ -9,6 +9,7 @@ from kb_deepc import DataError, Dataset, make_controller
 from kb_deepc.judging import relearning
 from kb_deepc.judging.relearning import relearn
 
+pytestmark = pytest.mark.slow
 TASK = {"method": "kb-chained", "q": [1, 0.02], "u_min": -1, "u_max": 1, "lookahead": 16, "limits": []}
 GOAL = np.array([1.0, 0.0])
 

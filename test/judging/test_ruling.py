@@ -10,6 +10,7 @@ from kb_deepc.reports.assessment import assess
 from kb_deepc.reports.findings import findings
 from kb_deepc.settings import Settings
 
+pytestmark = pytest.mark.slow
 TASK = {"q": [1, 0.01], "r": 1e-3, "u_min": -3, "u_max": 3, "horizon": 8}
 
 
