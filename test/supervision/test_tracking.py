@@ -121,7 +121,7 @@ def test_a_plant_that_is_blocked_short_of_its_bound_is_a_fault_until_it_is_freed
 )
 def test_a_limit_cycle_is_named(plant, delay, name):
     ((code, (began, sentence)),) = run(controller_of(cart), plant, delay=delay, noise=0.005, **FAR)[0].items()
-    assert code == "oscillation" and began >= 7
+    assert code == "oscillation" and 7 <= began <= 20
     assert sentence.startswith(name) and "Raise r" in sentence
 
 
