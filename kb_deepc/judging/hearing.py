@@ -78,13 +78,9 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Hearing:
-    """All `outcomes`, and the `stability` at rest on the stand-in that fits best, which is the `chain`.
-
-    `parks` is as in `Programme`.
-    """
+    """All `outcomes`. The `chain` is the stand-in that fits best, and `parks` is as in `Programme`."""
 
     outcomes: list[Outcome]
-    stability: Stability | None
     yardstick: Yardstick
     chain: Chain
     parks: bool
@@ -152,11 +148,17 @@ class Court:
                     outcomes.append(self._outcome(controller, part, (place + turn) % len(self._scenes)))
                     steps += len(outcomes[-1].run.states)
                     self._tick()
+        controller.forget()
+        return Hearing(outcomes, self._yardstick, self._chain, self._parks)
+
+    @one_thread
+    def probe(self, controller: Controller) -> Stability | None:
+        """Return the stability of `controller` at rest on the stand-in that fits best, and leave it reset."""
         resting = [scene for scene in self._scenes if not scene.trial.moving]
         controller.forget()
         found = stability(controller, self._plant.calm(), resting[0].trial, self._input_size) if resting else None
         controller.forget()
-        return Hearing(outcomes, found, self._yardstick, self._chain, self._parks)
+        return found
 
     def _expert(self, chain: Chain) -> Controller:
         return expert(chain, self._carried, self._preview)

@@ -13,6 +13,7 @@ from kb_deepc.data.dataset import Dataset
 from kb_deepc.declaration import per_component
 from kb_deepc.errors import DataError, KbDeepcError
 from kb_deepc.judging.hearing import Court, Hearing
+from kb_deepc.judging.stability import Stability
 from kb_deepc.learning.building import controller_of
 from kb_deepc.learning.selection import Selection, select
 from kb_deepc.learning.settling import CHAINED_ONLY
@@ -44,6 +45,7 @@ class Assessment:
     selection: Selection | None = None
     controller: Controller | None = None
     hearing: Hearing | None = None
+    stability: Stability | None = None
     delays: list[int | None] = field(default_factory=list)
     past_errors: dict[int, float] = field(default_factory=dict)
     suggested: dict[str, object] = field(default_factory=dict)
@@ -86,7 +88,7 @@ def assess(
             court = Court(
                 data, settings, found.selection, found.setpoint, found.best.chain if found.best else None, tick
             )
-            found.hearing = court.hear(found.controller)
+            found.hearing, found.stability = court.hear(found.controller), court.probe(found.controller)
         except KbDeepcError as error:
             found.obstacles["rehearsal"] = str(error)
     _suggest(found, likely)

@@ -35,7 +35,7 @@ def findings(found: Assessment) -> dict[str, object]:
         "verdict": answer,
         "reason": reason,
         "next": advice(found),
-        "rehearsal": found.hearing and rehearsed.plain(found.hearing, data.dt),
+        "rehearsal": found.hearing and rehearsed.plain(found.hearing, found.stability, data.dt),
         "dataset": {
             "episodes": len(data.episodes),
             "samples": data.samples,
@@ -97,7 +97,7 @@ def sections(found: Assessment) -> list[Section]:
         _lag(found),
         _prediction(found),
         *_choice(found),
-        *([rehearsed.section(found.hearing, data)] if found.hearing else []),
+        *([rehearsed.section(found.hearing, found.stability, data)] if found.hearing else []),
     ]
 
 

@@ -18,16 +18,16 @@ _MEANING = (
 )
 
 
-def plain(hearing: Hearing, dt: float) -> dict[str, object]:
+def plain(hearing: Hearing, stability: Stability | None, dt: float) -> dict[str, object]:
     """Return the findings of the JSON key `rehearsal`."""
-    found = hearing.stability or Stability(np.zeros(0))
+    found = stability or Stability(np.zeros(0))
     return {
         **_tally(hearing.counted),
         "least_share": least_share(hearing.counted),
         "confidence": CONFIDENCE,
         "stand_ins": [{"name": name, "counted": runs[0].likely, **_tally(runs)} for name, runs in _by_part(hearing)],
         "linearised": {
-            "at": None if hearing.stability is None else found.at,
+            "at": None if stability is None else found.at,
             "decay_per_step": found.decay,
             "decay_rate": None if not found.decay else -np.log(found.decay) / dt,
             "gain_margins": found.gains,
@@ -36,7 +36,7 @@ def plain(hearing: Hearing, dt: float) -> dict[str, object]:
     }
 
 
-def section(hearing: Hearing, data: Dataset) -> Section:
+def section(hearing: Hearing, stability: Stability | None, data: Dataset) -> Section:
     """Return the tally for each stand-in, and the margins."""
     rows = []
     for name, runs in _by_part(hearing):
@@ -64,7 +64,7 @@ def section(hearing: Hearing, data: Dataset) -> Section:
         f"({len(scenes) - given - moving}), or follow recorded stretches ({moving}). One has settled if it ends within "
         f"{NEAR:.0%} of the recording's spread, as q weighs it, or as near as noise allows. Chatter is the inputs' "
         "change in a step, as a share of their spread. The ratios are to a controller that knows the stand-in.",
-        _margins(hearing.stability, data),
+        _margins(stability, data),
     ]
     return Section(TITLE, lines, ["Stand-in with", "Settled", "Lost", "Error", "Ratio", "Chatter", "Ratio"], rows)
 
