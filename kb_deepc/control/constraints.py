@@ -174,10 +174,10 @@ def product(rows: Rows, row: int, table: Array) -> float:
 
 
 @kernel
-def worst_excess(rows: Rows, first: int, table: Array) -> float:
-    """Return the most by which `table` breaks a row from `first` on, or 0."""
+def worst_excess(rows: Rows, table: Array) -> float:
+    """Return the most by which `table` breaks a soft row, or 0."""
     worst = 0.0
-    for row in range(first, len(rows.limits)):
+    for row in range(rows.first_soft, len(rows.limits)):
         worst = max(worst, product(rows, row, table) - rows.limits[row])
     return worst
 

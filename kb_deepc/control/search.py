@@ -108,7 +108,7 @@ def _roll_guess(task: Task, search: Search, law: Array, guess: int) -> bool:
 
 @kernel
 def _merit(task: Task, draft: Draft) -> float:
-    broken = max(worst_excess(task.rows, task.rows.first_soft, draft.table) - _FORGIVEN, 0.0)
+    broken = max(worst_excess(task.rows, draft.table) - _FORGIVEN, 0.0)
     return draft.state[0].cost + _FINE * broken * task.objective.scale
 
 

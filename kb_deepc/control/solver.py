@@ -60,7 +60,7 @@ def improve(task: Task, draft: Draft, iterations: int, tolerance: Tolerance) -> 
         merit = state.cost + _penalty(task, draft.table, price)
         expected = state.cost + dot(task.step, task.step) - 2 * dot(task.step, task.free_step)
         expected += _penalty(task, task.trial, price)
-        excess = worst_excess(rows, rows.first_soft, task.trial)
+        excess = worst_excess(rows, task.trial)
         length, found = _search(task, draft, merit, price)
         surprise = (
             abs(found - expected) / (abs(merit - expected) + _ROUNDING * abs(merit) + 1e-300) if length == 1 else 1.0
@@ -73,7 +73,7 @@ def improve(task: Task, draft: Draft, iterations: int, tolerance: Tolerance) -> 
         elif damped:  # too little is at stake to tell, and damping must not outlast its cause
             _damp(draft, 1.0, 1.0)
         contraction = min(max(surprise, move / last_move, _LEAST_CONTRACTION), 1.0)
-        kept = worst_excess(rows, rows.first_soft, draft.table) < excess + tolerance.excess
+        kept = worst_excess(rows, draft.table) < excess + tolerance.excess
         left = (merit - expected) * (1.0 if damped else contraction**2)
         near = left < tolerance.share * abs(merit) or (contraction * move < tolerance.move and not damped)
         if (task.model.linear and length == 1) or (kept and near):

@@ -1,7 +1,5 @@
 """From a hearing to a verdict on the closed loop."""
 
-from collections import Counter
-
 from kb_deepc.control.origin import Verdict
 from kb_deepc.data.series import count_of
 from kb_deepc.judging.hearing import CONFIDENCE, Hearing, Outcome, least_share, typical
@@ -22,15 +20,12 @@ def rule(hearing: Hearing) -> Verdict:
         return Verdict("marginal", "Marginal: the recording has no state of rest and no long stretch to rehearse on.")
     settled, lost = sum(one.settled for one in runs), sum(one.run.lost for one in runs)
     tally = f"{settled} of {count_of(len(runs), 'run')} on stand-in plants"
-    if lost and (lost > LOSING * len(runs) or settled >= len(runs) / 2):
-        where = Counter(one.part for one in runs if one.run.lost)
-        which = f", all on the one with {next(iter(where))}" if len(where) == 1 else ""
-        sentence = f"{lost} of {count_of(len(runs), 'run')} on stand-in plants lost the plant{which}."
-        if lost > LOSING * len(runs):
-            return Verdict("no", f"No: {sentence}")
-        return Verdict("marginal", f"Marginal: {sentence}")
+    if lost > LOSING * len(runs):
+        return Verdict("no", f"No: {_of_lost(runs)}")
     if settled < len(runs) / 2:
         return Verdict("no", f"No: only {tally} settle.{_of_setpoint(runs)}")
+    if lost:
+        return Verdict("marginal", f"Marginal: {_of_lost(runs)}")
     if settled < SETTLING * len(runs):
         return Verdict("marginal", f"Marginal: only {tally} settle.{_of_setpoint(runs)}")
     regret, roughness = typical(one.regret for one in runs), typical(one.roughness for one in runs)
@@ -66,6 +61,12 @@ def misses_setpoint(runs: list[Outcome]) -> bool:
     """Whether even the controller that knows its plant does not get to the user's setpoint."""
     given = [one for one in runs if one.scene.given]
     return bool(given) and not any(one.scene.reached or one.settled for one in given)
+
+
+def _of_lost(runs: list[Outcome]) -> str:
+    parts = [one.part for one in runs if one.run.lost]
+    which = f", all on the one with {parts[0]}" if len(set(parts)) == 1 else ""
+    return f"{len(parts)} of {count_of(len(runs), 'run')} on stand-in plants lost the plant{which}."
 
 
 def _of_setpoint(runs: list[Outcome]) -> str:
