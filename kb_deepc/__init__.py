@@ -1,7 +1,7 @@
 """Koopman bilinear DeePC: constrained predictive control from recordings alone."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from kb_deepc.errors import DataError, KbDeepcError, SettingError
 
@@ -37,7 +37,7 @@ _LAZY = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _LAZY:
         raise AttributeError(f"module 'kb_deepc' has no attribute '{name}'")
     return getattr(import_module(f"kb_deepc.{_LAZY[name]}"), name)

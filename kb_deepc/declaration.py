@@ -7,9 +7,9 @@ options all pass through the same check.
 import dataclasses
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sized
 from numbers import Real
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, Generic, Literal, TypeVar, cast
 
 import numpy as np
 import yaml
@@ -19,18 +19,23 @@ from kb_deepc.errors import SettingError, brief, suggest
 
 MAX_TEXT = 100_000
 Auto = Literal["auto"]
+_T = TypeVar("_T", covariant=True)
 _D = TypeVar("_D", bound="Declared")
 
 
-class Kind(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Kind(Generic[_T]):
     """What a setting accepts, in words, and the function that reads it or raises ValueError."""
 
     accepts: str
-    read: Callable[[Any], Any]
+    read: Callable[[object], _T]
 
 
-def setting(default: Any, kind: Kind, description: str) -> Any:
-    """Declare a field of a `Declared` dataclass. A default of None means "not set"."""
+def setting(default: object, kind: Kind[object], description: str) -> Any:  # noqa: ANN401
+    """Declare a field of a `Declared` dataclass. A default of None means "not set".
+
+    Like `dataclasses.field`, it stands where a value of the field's own type would.
+    """
     return dataclasses.field(default=default, metadata={"kind": kind, "description": description})
 
 
@@ -54,14 +59,14 @@ class Declared:
         return [field.name for field in dataclasses.fields(cls)]
 
     @classmethod
-    def parse(cls: type[_D], values: Mapping[str, Any]) -> _D:
+    def parse(cls: type[_D], values: Mapping[str, object]) -> _D:
         """Check `values` and fill in the defaults. Raises SettingError, also for an unknown name."""
         for name in values:
             if name not in cls.names():
                 raise SettingError(f"Unknown setting {brief(name)}. {suggest(str(name), cls.names())}")
         return cls(**values)
 
-    def plain(self) -> dict[str, Any]:
+    def plain(self) -> dict[str, object]:
         """The settings that have a value, as lists, numbers and text, which `parse` reads back."""
         values = {name: _plain(getattr(self, name)) for name in self.names()}
         return {name: value for name, value in values.items() if value is not None}
@@ -77,7 +82,7 @@ class Declared:
         return "\n".join(rows)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, np.ndarray):
         return value.tolist()
     return list(value) if isinstance(value, tuple) else value
@@ -88,7 +93,7 @@ def _require(condition: object) -> None:
         raise ValueError
 
 
-def _from_text(value: Any) -> Any:
+def _from_text(value: object) -> object:
     """Read a list written as text, such as "[1, 2]". Its elements stay text."""
     if not isinstance(value, str):
         return value
@@ -100,8 +105,9 @@ def _from_text(value: Any) -> Any:
     return yaml.load(value, yaml.BaseLoader)
 
 
-def _number(value: Any) -> float:
-    _require(isinstance(value, str | Real) and not isinstance(value, bool))
+def _number(value: object) -> float:
+    if not isinstance(value, str | Real) or isinstance(value, bool):
+        raise ValueError
     if isinstance(value, str):
         value = re.sub(r"\.inf$", "inf", value.strip().lower())
     result = float(value)
@@ -109,10 +115,10 @@ def _number(value: Any) -> float:
     return result
 
 
-def number(minimum: float = -math.inf, maximum: float = math.inf, *, positive: bool = False) -> Kind:
+def number(minimum: float = -math.inf, maximum: float = math.inf, *, positive: bool = False) -> Kind[float]:
     """A finite float."""
 
-    def read(value: Any) -> float:
+    def read(value: object) -> float:
         result = _number(value)
         _require(math.isfinite(result) and minimum <= result <= maximum and (result > 0 or not positive))
         return result
@@ -123,10 +129,10 @@ def number(minimum: float = -math.inf, maximum: float = math.inf, *, positive: b
     return Kind(", ".join(["a positive number" if positive else "a number", *limits]), read)
 
 
-def integer(minimum: int, maximum: int) -> Kind:
+def integer(minimum: int, maximum: int) -> Kind[int]:
     """A whole number within limits."""
 
-    def read(value: Any) -> int:
+    def read(value: object) -> int:
         result = _number(value)
         _require(result == int(result) and minimum <= result <= maximum)
         return int(result)
@@ -134,18 +140,18 @@ def integer(minimum: int, maximum: int) -> Kind:
     return Kind(f"a whole number from {minimum} to {maximum}", read)
 
 
-def numbers(*, infinite: bool = False, minimum: float = -math.inf, dimensions: int = 1) -> Kind:
+def numbers(*, infinite: bool = False, minimum: float = -math.inf, dimensions: int = 1) -> Kind[Array]:
     """A number or a nested list of numbers, as a read-only array. See also `per_component`."""
 
-    def convert(value: Any, depth: int) -> Any:
+    def convert(value: object, depth: int) -> object:
         if isinstance(value, np.ndarray):
             value = value.tolist()
-        if isinstance(value, str) or not hasattr(value, "__len__"):
+        if isinstance(value, str) or not isinstance(value, Sized):
             return _number(value)
         _require(depth < dimensions and len(value) and not isinstance(value, Mapping | set | bytes))
-        return [convert(element, depth + 1) for element in value]
+        return [convert(element, depth + 1) for element in cast(Iterable[object], value)]
 
-    def read(value: Any) -> Array:
+    def read(value: object) -> Array:
         array = np.array(convert(_from_text(value), 0), dtype=float)
         _require((infinite or np.isfinite(array).all()) and (array >= minimum).all())
         array.flags.writeable = False
@@ -155,55 +161,56 @@ def numbers(*, infinite: bool = False, minimum: float = -math.inf, dimensions: i
     return Kind(shape + (f", at least {minimum:g}" if minimum > -math.inf else ""), read)
 
 
-def choice(*choices: str) -> Kind:
+def choice(*choices: str) -> Kind[str]:
     """One of a few words."""
 
-    def read(value: Any) -> str:
+    def read(value: object) -> str:
         _require(isinstance(value, str))
-        word = value.strip().lower()
+        word = str(value).strip().lower()
         if word not in choices:
             hint = suggest(word, choices)
             raise SettingError(hint) if hint.endswith("?") else ValueError
-        return str(word)
+        return word
 
     return Kind("one of " + ", ".join(f"`{word}`" for word in choices), read)
 
 
-def flag() -> Kind:
+def flag() -> Kind[bool]:
     """True or false."""
 
-    def read(value: Any) -> bool:
+    def read(value: object) -> bool:
         return bool(("false", "true").index(str(value).strip().lower()))
 
     return Kind("true or false", read)
 
 
-def text() -> Kind:
+def text() -> Kind[str]:
     """Any text, such as a name or a path."""
 
-    def read(value: Any) -> str:
+    def read(value: object) -> str:
         _require(isinstance(value, str) or hasattr(value, "__fspath__"))
         return str(value)
 
     return Kind("text", read)
 
 
-def texts() -> Kind:
+def texts() -> Kind[tuple[str, ...]]:
     """A list of texts, as a tuple. One text stands for a list of one, and empty texts are dropped."""
 
-    def read(value: Any) -> tuple[str, ...]:
+    def read(value: object) -> tuple[str, ...]:
         value = _from_text(value)
         listed = [value] if isinstance(value, str) else value
-        _require(isinstance(listed, list | tuple) and all(isinstance(element, str) for element in listed))
+        if not isinstance(listed, list | tuple) or not all(isinstance(element, str) for element in listed):
+            raise ValueError
         return tuple(element.strip() for element in listed if element.strip())
 
     return Kind("a list of texts", read)
 
 
-def auto_or(kind: Kind, word: str = "auto") -> Kind:
+def auto_or(kind: Kind[object], word: str = "auto") -> Kind[object]:
     """The word `auto`, or another, or else a value of `kind`."""
 
-    def read(value: Any) -> Any:
+    def read(value: object) -> object:
         single = value[0] if isinstance(value, list | tuple) and len(value) == 1 else value
         return word if isinstance(single, str) and single.strip().lower() == word else kind.read(value)
 

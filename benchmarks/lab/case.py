@@ -76,6 +76,6 @@ class Case(ABC):
         """Return the figure to hold against `target`: infinite if the plant was lost or the inputs chatter."""
         return math.inf if math.isnan(score.figure) or self.chatters(score) else float(score.figure)
 
-    def with_settings(self, **settings: Any) -> "Case":
+    def with_settings(self, **settings: object) -> "Case":
         """Return this case with some settings added or replaced."""
         return dataclasses.replace(self, settings=self.settings | settings)

@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from kb_deepc.arrays import Array
@@ -28,9 +28,9 @@ def _answered(log: RunLog) -> tuple[Array, Array, Array, Array]:
     return log.times[rows] - log.times[rows][0], log.states[rows], log.references[rows], log.inputs[rows]
 
 
-def _weighted(values: Array, weight: Any) -> float:
+def _weighted(values: Array, setting: object) -> float:
     """The sum of each row's quadratic form. Of weights for each step, the first counts."""
-    weight, size = np.asarray(weight), values.shape[1]
+    weight, size = np.asarray(setting), values.shape[1]
     if weight.ndim == 3 or (weight.ndim == 2 and weight.shape != (size, size)):
         weight = weight[0]
     with np.errstate(all="ignore"):
@@ -96,7 +96,7 @@ def plot(logs: Mapping[str, RunLog], title: str, path: Path) -> None:
         figure.savefig(file, format="png", dpi=110)
 
 
-def _portrait(axes: Any, log: RunLog, states: Array, references: Array, label: str) -> None:
+def _portrait(axes: Axes, log: RunLog, states: Array, references: Array, label: str) -> None:
     axes.plot(*states[:, :2].T, label="plant")
     moving = np.ptp(references, axis=0).any()
     axes.plot(

@@ -109,7 +109,7 @@ def _control(scenario: Scenario, controller: Controller, duration: float, log: P
 
 def conclude(args: argparse.Namespace, scenario: Scenario, folder: Path, log: RunLog, live: bool) -> int:
     """Print the figures of a run, and plot it. A planar robot gets KB beside KL, unless told otherwise."""
-    method, planar = log.settings["method"], log.settings["frame"] == "planar"
+    method, planar = str(log.settings["method"]), log.settings["frame"] == "planar"
     own = scenario.parameters(ControllerConfig).own
     if args.animate and (sketch := PLANTS[scenario.parameters(SimulatorConfig).own.plant].sketch):
         animate(log, sketch, Path(args.animate))

@@ -1,7 +1,6 @@
 """CasADi's IPOPT on the same programs as the fast path, with the soft rows' excess as variables."""
 
 from collections.abc import Callable
-from typing import Any
 
 import casadi
 import numpy as np
@@ -18,7 +17,9 @@ _MOST_ITERATIONS = 200
 class _Callback(casadi.Callback):
     """A NumPy function of the variables, as a CasADi function with one output for each sparsity."""
 
-    def __init__(self, name: str, size: int, outputs: list[Any], function: Callable[[Array], list[Any]]) -> None:
+    def __init__(
+        self, name: str, size: int, outputs: list[tuple[int, int]], function: Callable[[Array], list[Array]]
+    ) -> None:
         super().__init__()
         self._size, self._outputs, self._function = size, outputs, function
         self.construct(name, {})
@@ -26,13 +27,13 @@ class _Callback(casadi.Callback):
     def get_n_out(self) -> int:
         return len(self._outputs)
 
-    def get_sparsity_in(self, _: int) -> Any:
+    def get_sparsity_in(self, _: int) -> casadi.Sparsity:
         return casadi.Sparsity.dense(self._size)
 
-    def get_sparsity_out(self, index: int) -> Any:
+    def get_sparsity_out(self, index: int) -> casadi.Sparsity:
         return casadi.Sparsity.dense(*self._outputs[index])
 
-    def eval(self, arguments: list[Any]) -> list[Any]:
+    def eval(self, arguments: list[casadi.DM]) -> list[Array]:
         values = self._function(arguments[0].full().ravel())
         return [np.reshape(value, shape) for value, shape in zip(values, self._outputs, strict=True)]
 
@@ -41,7 +42,7 @@ class Ipopt:
     """Built at the first solve, and kept for programs of that size."""
 
     def __init__(self) -> None:
-        self._solver: Any = None
+        self._solver: casadi.Function | None = None
 
     def __call__(self, program: CausalProgram, variables: Array, scales: Scales) -> tuple[int, Array]:
         """Solve from `variables`. Returns the outcome and the constraints' values."""
@@ -60,16 +61,16 @@ class Ipopt:
         cost, values = program.evaluate(result["x"].full().ravel()[: len(variables)])
         return FAILED if not np.isfinite(cost) else CONVERGED if self._solver.stats()["success"] else STOPPED, values
 
-    def _values(self, variables: Array) -> list[Any]:
+    def _values(self, variables: Array) -> list[Array]:
         cost, values = self._program.evaluate(variables)
-        return [cost / self._cost_scale, values]
+        return [np.array(cost / self._cost_scale), values]
 
-    def _derivatives(self, variables: Array) -> list[Any]:
+    def _derivatives(self, variables: Array) -> list[Array]:
         self._program.evaluate(variables)
         gradient, hessian, jacobian = self._program.expand()
         return [gradient / self._cost_scale, hessian / self._cost_scale, jacobian]
 
-    def _build(self, n: int, soft: Array) -> Any:
+    def _build(self, n: int, soft: Array) -> casadi.Function:
         m, extra = len(soft), int(soft.sum())
         self._callbacks = (  # CasADi does not keep them alive
             _Callback("values", n, [(1, 1), (m, 1)], self._values),

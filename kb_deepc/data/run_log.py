@@ -10,7 +10,7 @@ from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TypedDict, cast
 
 import numpy as np
 
@@ -30,7 +30,7 @@ class RunLog:
     dt: float
     state_names: list[str]
     input_names: list[str]
-    settings: dict[str, Any]
+    settings: dict[str, object]
     times: Array  # (n,), seconds
     states: Array  # (n, nx)
     references: Array  # (n, nx)
@@ -81,10 +81,29 @@ def read_run_log(path: str | os.PathLike[str]) -> RunLog:
         raise DataError(f"{path} is damaged at line {number}. Remove that line, or copy the file again.") from None
 
 
+class _Header(TypedDict):
+    kb_deepc_run: int
+    dt: float
+    state_names: list[str]
+    input_names: list[str]
+    settings: dict[str, object]
+
+
+class _Row(TypedDict, total=False):
+    """What is read by name. The columns of numbers are in `_Reader`."""
+
+    t: float
+    status: str
+    fault: str
+    message: str
+    u_min: list[float]
+    u_max: list[float]
+
+
 class _Reader:
-    def __init__(self, header: dict[str, Any], path: str | os.PathLike[str]) -> None:
-        if header[VERSION_KEY] > FORMAT_VERSION:
-            raise DataError(f"{path} has run log version {header[VERSION_KEY]}, which is too new. Upgrade kb_deepc.")
+    def __init__(self, header: _Header, path: str | os.PathLike[str]) -> None:
+        if (version := header["kb_deepc_run"]) > FORMAT_VERSION:
+            raise DataError(f"{path} has run log version {version}, which is too new. Upgrade kb_deepc.")
         self._names = [str(name) for name in header["state_names"]], [str(name) for name in header["input_names"]]
         self._dt, self._settings = float(header["dt"]), dict(header["settings"])
         nx, nu = map(len, self._names)
@@ -95,15 +114,15 @@ class _Reader:
         self._statuses: list[str] = []
         self._faults: list[tuple[float, str, str]] = []
 
-    def add(self, row: dict[str, Any]) -> None:
+    def add(self, row: _Row) -> None:
         if "fault" in row:
             self._faults.append((float(row["t"]), str(row["fault"]), str(row["message"])))
         elif "u_min" in row:
-            self._bounds = {key: row[key] for key in self._bounds}
+            self._bounds = {"u_min": row["u_min"], "u_max": row["u_max"]}
         else:
-            row = {**row, **self._bounds}
+            entries = cast("dict[str, float | list[float]]", {**row, **self._bounds})  # `extend` refuses all else
             for key, width in self._widths.items():
-                value = row[key] if key in ("t", "u") else row.get(key, [math.nan] * width)
+                value = entries[key] if key in ("t", "u") else entries.get(key, [math.nan] * width)
                 values = value if isinstance(value, list) else [value]
                 if len(values) != width:
                     raise TypeError

@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Protocol, TypeGuard, cast
 
 import numpy as np
 
@@ -23,6 +23,15 @@ _QUATERNIONS = ("orientation", "rotation", "quaternion")
 _STEP = re.compile(r"\s*([A-Za-z_]\w*)\s*(?:\[([^\[\]]+)\]\s*)?(?:\.(?=.)|$)", re.ASCII)
 
 Step = tuple[str, int | str | None]  # an attribute, and the index or name of one of its elements
+
+
+class Quaternion(Protocol):
+    """An orientation, in a message of either library."""
+
+    x: float
+    y: float
+    z: float
+    w: float
 
 
 class MissingElementError(DataError):
@@ -72,7 +81,7 @@ class Signal:
         Raises MissingElementError if this message lacks the joint or element, and DataError if its
         type has no such field.
         """
-        node: Any = message
+        node = message
         labels = None
         for name, key in self.steps:
             holder = find_holder(node, name)
@@ -92,7 +101,7 @@ class Signal:
             raise DataError(f"{self} is not a number.{hint or ' ' + suggest(self.field, fields(message))}")
         return float(node)
 
-    def _element(self, node: Any, key: int | str, labels: Sequence[str] | None, named: set[str] | None) -> Any:
+    def _element(self, node: object, key: int | str, labels: Sequence[str] | None, named: set[str] | None) -> object:
         if not _is_list(node):
             raise DataError(f"{self} names an element of a field that is not a list. Remove [{key}].")
         labels = _frames(node) or labels
@@ -139,7 +148,7 @@ def nanoseconds_of(time: object) -> int | None:
 def fields(message: object, most: int = 16) -> dict[str, float]:
     """The value of each field that can be a signal, with the first `most` elements of each unnamed list."""
 
-    def walk(node: Any, path: str, labels: Sequence[str] | None) -> Iterator[tuple[str, float]]:
+    def walk(node: object, path: str, labels: Sequence[str] | None) -> Iterator[tuple[str, float]]:
         if isinstance(node, float | Real | np.bool_):
             yield path, float(node)
         elif _is_list(node):
@@ -196,14 +205,14 @@ def _name_choices(signal: Signal) -> list[str]:
     return [*short, f"{topic}_{short[-1]}", f"{signal.topic}_{signal.field}"]
 
 
-def _attributes(node: Any) -> list[str]:
+def _attributes(node: object) -> list[str]:
     if hasattr(node, "get_fields_and_field_types"):
         return list(node.get_fields_and_field_types())
     names = getattr(node, "__dataclass_fields__", None) or getattr(node, "__dict__", ())
     return [name for name in names if not name.startswith("_") and not (name.isupper() and hasattr(type(node), name))]
 
 
-def find_holder(node: Any, name: str) -> Any:
+def find_holder(node: object, name: str) -> object:
     """Return `node`, or the message wrapped in it, that has the attribute `name`."""
     if not name.startswith("_") and hasattr(node, name):
         return node
@@ -213,32 +222,32 @@ def find_holder(node: Any, name: str) -> Any:
     return None
 
 
-def _is_list(node: Any) -> bool:
+def _is_list(node: object) -> TypeGuard[Sequence[object]]:
     return hasattr(node, "__len__") and not isinstance(node, str)
 
 
-def _labels(node: Any) -> Sequence[str] | None:
+def _labels(node: object) -> Sequence[str] | None:
     labels = getattr(node, "name", None) or getattr(node, "joint_names", None)
     return labels if isinstance(labels, list | tuple) else None
 
 
-def _frames(elements: Any) -> list[str] | None:
+def _frames(elements: Sequence[object]) -> list[str] | None:
     """The elements of a list of transforms go by their child frame."""
     named = len(elements) and hasattr(elements[0], "child_frame_id")
-    return [element.child_frame_id for element in elements] if named else None
+    return [getattr(element, "child_frame_id", "") for element in elements] if named else None
 
 
-def find_quaternion(node: Any) -> Any:
+def find_quaternion(node: object) -> Quaternion | None:
     """Return `node` if it is a quaternion, or else the orientation in it, or None."""
     if hasattr(node, "w") and hasattr(node, "x"):
-        return node
+        return cast(Quaternion, node)
     for name in _QUATERNIONS:
         if (holder := find_holder(node, name)) is not None and hasattr(getattr(holder, name), "w"):
             return getattr(holder, name)
     return None
 
 
-def _angle(quaternion: Any, name: str) -> float:
+def _angle(quaternion: Quaternion, name: str) -> float:
     """Euler angles as tf2 defines them. An all-zero quaternion is no orientation, and gives NaN."""
     x, y, z, w = float(quaternion.x), float(quaternion.y), float(quaternion.z), float(quaternion.w)
     norm = x * x + y * y + z * z + w * w

@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -21,7 +21,7 @@ NARROW = "narrow data"
 NARROW_SHARES = 0.1, 0.25  # of the range of the recorded starts, and of the inputs
 NO_FREEDOM = "`causal`, no terminal cost"
 # What is changed, one thing at a time, to find out why a DeePC method costs what it does.
-CHANGES: dict[str, dict[str, Any]] = {
+CHANGES: dict[str, dict[str, object]] = {
     "lambda_g = 0.001": {"lambda_g": 0.001},
     "lambda_g = 1": {"lambda_g": 1.0},
     "lambda_g = 10": {"lambda_g": 10.0},
@@ -57,22 +57,19 @@ class Case:
 
 _LINEAR = ("L-MPC", "KL-MPC", "KL-IO-DeePC", "KL-DeePC")
 _BOTH = ("KL-MPC", "KL-DeePC", "KB-MPC", "KB-DeePC")
-_VDP: dict[str, Any] = {"plant_name": "vdp", "steps": 1000, "lifting": ("poly:4",), "methods": _LINEAR}
-_VDP["extras"] = (SHORT_PAST, DEFAULT)
-_KBR: dict[str, Any] = {"start": (1, -1), "steps": 400, "methods": _BOTH}
-_EXACT: dict[str, Any] = {"plant_name": "exact_kbr", "lifting": ("x1^2",), **_KBR}
+_vdp = partial(Case, plant_name="vdp", steps=1000, lifting=("poly:4",), methods=_LINEAR, extras=(SHORT_PAST, DEFAULT))
+_kbr = partial(Case, start=(1, -1), steps=400, methods=_BOTH)
+_exact = partial(_kbr, plant_name="exact_kbr", lifting=("x1^2",))
 
 VDP = (
-    Case("[-0.5, -0.7]", start=(-0.5, -0.7), printed=(68.27, 63.13, 148.28, 58.51), **_VDP),
-    Case("[-0.8, 0.4]", start=(-0.8, 0.4), printed=(81.07, 75.13, 121.17, 47.73), probed=("KL-DeePC",), **_VDP),
+    _vdp("[-0.5, -0.7]", start=(-0.5, -0.7), printed=(68.27, 63.13, 148.28, 58.51)),
+    _vdp("[-0.8, 0.4]", start=(-0.8, 0.4), printed=(81.07, 75.13, 121.17, 47.73), probed=("KL-DeePC",)),
 )
 EXACT = (
-    Case("(10, 1)", horizon=10, printed=(39.07, 39.00, 38.78, 38.78), probed=("KL-DeePC",), **_EXACT),
-    Case(
-        "(20, 20)", horizon=20, control_horizon=20, printed=(43.68, 42.31, 40.22, 40.31), probed=("KB-DeePC",), **_EXACT
-    ),
+    _exact("(10, 1)", horizon=10, printed=(39.07, 39.00, 38.78, 38.78), probed=("KL-DeePC",)),
+    _exact("(20, 20)", horizon=20, control_horizon=20, printed=(43.68, 42.31, 40.22, 40.31), probed=("KB-DeePC",)),
 )
-INEXACT = Case("[1, -1]", "inexact_kbr", lifting=("cos(x1)", "sin(x1)"), probed=("KL-DeePC", "KB-DeePC"), **_KBR)
+INEXACT = _kbr("[1, -1]", "inexact_kbr", lifting=("cos(x1)", "sin(x1)"), probed=("KL-DeePC", "KB-DeePC"))
 CASES = (*VDP, *EXACT, INEXACT)
 
 
@@ -94,7 +91,7 @@ def trial(case: Case, method: str, change: str, seed: int) -> Outcome:
     plant = recorded = case.plant
     if method == OPTIMUM:
         return Outcome(optimum(plant, case.start, case.steps))
-    settings: dict[str, Any] = {"u_min": np.negative(plant.u_max), "u_max": plant.u_max}
+    settings: dict[str, object] = {"u_min": np.negative(plant.u_max), "u_max": plant.u_max}
     settings |= {"horizon": case.horizon, "control_horizon": case.control_horizon}
     if method != DEFAULT:
         settings |= {"method": method.lower(), "formulation": "paper", "lifting": case.lifting}

@@ -2,10 +2,9 @@
 
 from collections.abc import Sequence
 from io import BytesIO
-from typing import Any
 
-import matplotlib
 import numpy as np
+from matplotlib import style
 from matplotlib.figure import Figure
 
 from kb_deepc.arrays import Array
@@ -16,7 +15,7 @@ from kb_deepc.plants import Simulator
 
 _OPEN_LOOP = "Open loop"
 # Several curves coincide, so they differ in width and dashes as well as in colour.
-_LINES: dict[str, dict[str, Any]] = {
+_LINES: dict[str, dict[str, str | float]] = {
     _OPEN_LOOP: {"color": "black", "linewidth": 0.7},
     TRUTH: {"color": "#bbbbbb", "linewidth": 4, "zorder": 1.9},
     OPTIMUM: {"color": "#bbbbbb", "linewidth": 4, "zorder": 1.9},
@@ -31,12 +30,12 @@ _LINES: dict[str, dict[str, Any]] = {
     "KBR": {"color": "#0072b2"},
     "KBR with x1^2": {"color": "black", "linestyle": ":"},
 }
-_STYLE: Any = {"font.size": 9, "axes.titlesize": 10, "axes.grid": True, "grid.alpha": 0.3, "text.usetex": False}
+_STYLE = {"font.size": 9, "axes.titlesize": 10, "axes.grid": True, "grid.alpha": 0.3, "text.usetex": False}
 
 
 def figures(results: Results) -> dict[str, bytes]:
     """Return each figure as a PNG, by file name."""
-    with matplotlib.rc_context(_STYLE):
+    with style.context(_STYLE):
         return {
             "prediction.png": _png(_prediction(results)),
             "vdp_phase.png": _png(_phase_portraits(results)),

@@ -5,7 +5,7 @@ nothing with that path but the Hankel matrices.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar
 
 import casadi
 import numpy as np
@@ -18,6 +18,8 @@ from kb_deepc.data.dataset import Dataset
 from kb_deepc.errors import KbDeepcError
 from kb_deepc.prediction.hankel import Hankel
 from kb_deepc.prediction.windows import Windows
+
+_Rows = TypeVar("_Rows", Array, sparse.csr_matrix, casadi.MX)
 
 
 class LiteralProblem:
@@ -42,7 +44,7 @@ class LiteralProblem:
         self._shapes = [(horizon, data.nu), (horizon, nz), (horizon, nz), (z_data.shape[1],)]  # u, z, sigma, g
         self._weights = self._join(r, q * (np.arange(nz) < data.nx), lambda_z, lambda_g)
         self._limit = self._join(u_max, np.inf, np.inf, np.inf)
-        self._guess: dict[str, Any] = {}
+        self._guess: dict[str, casadi.DM] = {}
         pick_u, pick_z, pick_sigma, pick_g = self._split(sparse.identity(len(self._weights), format="csr"))
         # Z_0 g = z_0, Z_f g = z + sigma and U g = u, with z_0 on the right-hand side.
         on_g = sparse.csr_matrix(np.vstack([z_data, u_data])) @ pick_g
@@ -59,11 +61,11 @@ class LiteralProblem:
     def _join(self, *parts: ArrayLike) -> Array:
         return np.concatenate([np.broadcast_to(p, s).ravel() for p, s in zip(parts, self._shapes, strict=True)])
 
-    def _split(self, whole: Any) -> list[Any]:
+    def _split(self, whole: _Rows) -> list[_Rows]:
         ends = np.cumsum([0, *map(np.prod, self._shapes)]).tolist()
         return [whole[ends[i] : ends[i + 1]] for i in range(4)]
 
-    def _bilinear_solver(self, v_data: Array) -> Any:
+    def _bilinear_solver(self, v_data: Array) -> casadi.Function:
         (horizon, nu), (_, nz) = self._shapes[:2]
         variables, z_0 = casadi.MX.sym("variables", len(self._weights)), casadi.MX.sym("z_0", nz)
         u, z, _, g = self._split(variables)

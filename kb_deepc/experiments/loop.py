@@ -1,12 +1,13 @@
 """Record a simulated plant, and run a controller against it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kb_deepc.arrays import Array
+from kb_deepc.control.controller import Controller
 from kb_deepc.data.dataset import Dataset
 from kb_deepc.plants import Plant, Simulator
 
@@ -41,7 +42,12 @@ def record(plant: Plant, episodes: int = 40, steps: int = 50, *, noise: ArrayLik
     return Dataset(zip(x, u, strict=True), plant.dt, plant.state_names, plant.input_names)
 
 
-def close_loop(simulator: Simulator, controller: Any, steps: int, reference: Any = None) -> Run:
+def close_loop(
+    simulator: Simulator,
+    controller: Controller,
+    steps: int,
+    reference: ArrayLike | Callable[[int], ArrayLike] | None = None,
+) -> Run:
     """Run `controller` from a reset. `reference` is fixed, or a function of the step number.
 
     A run that diverges ends early, and the rest of it is NaN.

@@ -2,7 +2,8 @@
 
 from functools import cache
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,13 +11,16 @@ from kb_deepc.arrays import Array
 from kb_deepc.errors import KbDeepcError
 from kb_deepc.plants.plant import Plant
 
+if TYPE_CHECKING:
+    import mujoco
+
 # The figures of arm.xml.
 _MASS, _INERTIA = (1.0, 0.6), (0.0075, 0.0045)
 _LENGTH, _CENTER, _ARMATURE, _DAMPING, _GRAVITY = 0.3, 0.15, 0.05, 0.2, 9.81
 _STIFFNESS, _BRAKING, _STALL = (80.0, 30.0), (5.0, 1.8), (12.0, 6.0)  # the servos': Nm/rad, Nm s/rad and Nm
 
 
-def _equations(x: Any, u: Any) -> list[Any]:
+def _equations(x: Array, u: Array | list[Array]) -> list[Array]:
     forearm = _INERTIA[1] + _MASS[1] * _CENTER**2
     upper = _INERTIA[0] + _MASS[0] * _CENTER**2 + _MASS[1] * _LENGTH**2
     coupling = _MASS[1] * _LENGTH * _CENTER
@@ -31,13 +35,13 @@ def _equations(x: Any, u: Any) -> list[Any]:
     return [x[2], x[3], (m22 * torque1 - m12 * torque2) / determinant, (m11 * torque2 - m12 * torque1) / determinant]
 
 
-def _with_servos(x: Any, u: Any) -> list[Any]:
+def _with_servos(x: Array, u: Array) -> list[Array]:
     pulls = [_STIFFNESS[joint] * (u[joint] - x[joint]) - _BRAKING[joint] * x[2 + joint] for joint in range(2)]
     return _equations(x, [stall * np.tanh(pull / stall) for pull, stall in zip(pulls, _STALL, strict=True)])
 
 
 @cache
-def _load() -> tuple[Any, Any, Any]:
+def _load() -> tuple[ModuleType, "mujoco.MjModel", "mujoco.MjData"]:
     try:
         import mujoco
     except ImportError:

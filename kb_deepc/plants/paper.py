@@ -1,21 +1,20 @@
 """The paper's three plants."""
 
-from typing import Any
-
 import numpy as np
 
+from kb_deepc.arrays import Array
 from kb_deepc.plants.plant import Plant
 
 
-def _van_der_pol(x: Any, u: Any) -> list[Any]:
+def _van_der_pol(x: Array, u: Array) -> list[Array]:
     return [2 * x[1], -0.8 * x[0] + 2 * x[1] - 10 * x[0] ** 2 * x[1] + u[0]]
 
 
-def _exact_kbr(x: Any, u: Any) -> list[Any]:
+def _exact_kbr(x: Array, u: Array) -> list[Array]:
     return [0.3 * x[0] + u[0], 0.2 * x[1] - 0.2 * x[0] ** 2 + x[0] ** 2 * u[0] + u[1]]
 
 
-def _inexact_kbr(x: Any, u: Any) -> list[Any]:
+def _inexact_kbr(x: Array, u: Array) -> list[Array]:
     return [0.3 * x[0] + u[0], 0.2 * x[1] - 0.2 * x[0] ** 2 + np.cos(x[0]) * u[0] + u[1]]
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,7 +23,7 @@ class Plant:
     """
 
     name: str
-    derivative: Callable[[Any, Any], Sequence[Any]]
+    derivative: Callable[[Array, Array], Sequence[Array]]
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
     u_max: tuple[float, ...]
@@ -37,7 +36,7 @@ class Plant:
     substep: float = SUBSTEP
     sketch: Callable[[Array], list[Array]] | None = None
 
-    def integrate(self, x: Any, u: Any, dt: float, stack: Callable[[Any], Any] = np.array) -> Any:
+    def integrate(self, x: Array, u: Array, dt: float, stack: Callable[[Sequence[Array]], Array] = np.array) -> Array:
         """Advance the equations by `dt` with Runge-Kutta steps of at most `substep` seconds."""
         count = max(1, int(np.ceil(dt / self.substep - 1e-9)))
         h = dt / count

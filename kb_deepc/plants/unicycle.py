@@ -1,13 +1,12 @@
 """A wheeled robot that takes a forward speed and a turn rate. Its yaw is not wrapped."""
 
-from typing import Any
-
 import numpy as np
 
+from kb_deepc.arrays import Array
 from kb_deepc.plants.plant import Plant
 
 
-def _unicycle(x: Any, u: Any) -> list[Any]:
+def _unicycle(x: Array, u: Array) -> list[Array]:
     return [u[0] * np.cos(x[2]), u[0] * np.sin(x[2]), u[1]]
 
 

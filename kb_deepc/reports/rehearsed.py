@@ -97,13 +97,11 @@ def draw(hearing: Hearing, data: Dataset, into: Section) -> None:
     if not shown:
         return
     with panels(into, "The controller's runs on the stand-in plants", titles, "Time (s)", 3) as axes:
-        for (runs, state, pushed), row in zip(shown, np.reshape(axes, (-1, 3)), strict=True):
-            aim = runs[0].scene.aim
+        for place, (runs, state, pushed) in enumerate(shown):
+            row, aim = axes[3 * place : 3 * place + 3], runs[0].scene.aim
             for one in runs:
-                times, style = (
-                    data.dt * np.arange(1, len(one.run.states) + 1),
-                    {"color": BLUE if one.settled else RED, "alpha": 0.6},
-                )
+                times = data.dt * np.arange(1, len(one.run.states) + 1)
+                style = {"color": BLUE if one.settled else RED, "alpha": 0.6}
                 trace(row[0], times, 100 * yardstick.distances(one.run.states, aim), **style)
                 trace(row[1], times, (aim[: len(times)] + yardstick.errors(one.run.states, aim))[:, state], **style)
                 trace(row[2], times, one.run.inputs[:, pushed], **style)

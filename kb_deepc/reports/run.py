@@ -6,19 +6,21 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.data.bags.bag import Bag, is_bag
+from kb_deepc.data.bags.kinds import is_joint_trajectory, statuses_of
 from kb_deepc.data.bags.storage import may_mean, topic_key
 from kb_deepc.data.run_log import is_run_log, read_run_log
 from kb_deepc.data.signals import MissingElementError, Signal
 from kb_deepc.data.sources import Source, about
 from kb_deepc.errors import DataError, KbDeepcError
 
-_LISTS = ("state", "reference", "command", "u_min", "u_max")
+if TYPE_CHECKING:
+    from kb_deepc.data.bags.kinds import DiagnosticStatus
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,20 @@ class Run:
     notes: list[str]
 
 
+class _Report(NamedTuple):
+    """`signals` are the state, the reference, the command and its two bounds."""
+
+    time: float
+    status: str
+    dt: float
+    longest_solve: float
+    state_names: list[str]
+    input_names: list[str]
+    input_signals: list[str]
+    signals: list[Array]
+    faults: dict[str, str]
+
+
 def read_run(source: Source) -> Run:
     """Read a run log, or a bag with the controller's diagnostics or its default topics. Raises DataError."""
     if is_run_log(source):
@@ -66,25 +82,25 @@ def _from_bag(path: Path) -> Run:
     notes: list[str] = []
     bag, nodes = Bag(path, notes.append), defaultdict(list)
     for _, time, message in bag.messages(["diagnostics"]):
-        for status in getattr(message, "status", ()):
-            if getattr(status, "hardware_id", "") == "kb_deepc" and (report := _report(time / 1e9, status)):
+        for status in statuses_of(message):
+            if status.hardware_id == "kb_deepc" and (report := _report(time / 1e9, status)):
                 nodes[status.name].append(report)
     if not nodes:
         return _from_default_topics(bag, notes)
     node = max(nodes, key=lambda name: len(nodes[name]))
     last = nodes[node][-1]
-    reports = [one for one in nodes[node] if all(len(one[key]) == len(last[key]) for key in _LISTS)]
+    reports = [one for one in nodes[node] if list(map(len, one.signals)) == list(map(len, last.signals))]
     notes.append(
         f"From the diagnostics of {node}: about 10 samples a second, each with the longest solve since the last. "
         "A run log has every step."
     )
     if len(nodes) > 1:
         notes.append(f"Other controllers in this bag are left out: {', '.join(sorted(set(nodes) - {node}))}.")
-    times, solve_times = (np.array([one[key] for one in reports]) for key in ("time", "solve_time_max"))
-    states, references, inputs, u_min, u_max = (np.array([one[key] for one in reports]) for key in _LISTS)
+    times, solve_times = np.array([(one.time, one.longest_solve) for one in reports]).T
+    states, references, inputs, u_min, u_max = map(np.array, zip(*(one.signals for one in reports), strict=True))
     input_times = times
     with suppress(KbDeepcError):  # every command, if the bag has them
-        sent_at, sent = _read_signals(bag, last["input_signals"])
+        sent_at, sent = _read_signals(bag, last.input_signals)
         active = times[np.isfinite(inputs).all(axis=1)]
         if len(active) and (during := (sent_at >= active[0]) & (sent_at <= times[-1])).any():
             input_times, inputs = sent_at[during], sent[during]
@@ -93,14 +109,14 @@ def _from_bag(path: Path) -> Run:
             u_min, u_max = np.fmin(u_min[before], u_min[after]), np.fmax(u_max[before], u_max[after])
     faults, present = [], set[str]()
     for one in reports:
-        faults += [(one["time"], code, text) for code, text in one["faults"].items() if code not in present]
-        present = set(one["faults"])
+        faults += [(one.time, code, text) for code, text in one.faults.items() if code not in present]
+        present = set(one.faults)
     by_state, by_input = (times, states, references, solve_times), (input_times, inputs, u_min, u_max)
-    statuses = Counter(one["status"] for one in reports)
+    statuses = Counter(one.status for one in reports)
     return Run(
-        last["dt"],
-        last["state_names"],
-        last["input_names"],
+        last.dt,
+        last.state_names,
+        last.input_names,
         *by_state,
         *by_input,
         statuses,
@@ -109,22 +125,26 @@ def _from_bag(path: Path) -> Run:
     )
 
 
-def _report(time: float, status: Any) -> dict[str, Any] | None:
+def _report(time: float, status: "DiagnosticStatus") -> _Report | None:
     """One of the controller's reports, or None if it is another node's or comes before the controller is built."""
     values = {pair.key: pair.value for pair in status.values}
+    codes = [code.strip() for code in values.get("faults", "").split(",") if code.strip()]
+    faults = {code: _sentence(status.message, code, codes) for code in codes}
+
+    def names(key: str) -> list[str]:
+        return [str(name) for name in json.loads(values[key])]
+
+    def numbers(key: str, width: int) -> Array:
+        return np.broadcast_to(np.array(json.loads(values.get(key, "[]")) or np.nan, dtype=float), (width,))
+
     try:
-        report: dict[str, Any] = {"time": time, "status": values["status"], "dt": float(values["dt"])}
-        report["solve_time_max"] = float(values.get("solve_time_max", values["solve_time"]))
-        for key in ("state_names", "input_names", "input_signals"):
-            report[key] = [str(name) for name in json.loads(values[key])]
-        for key in _LISTS:
-            width = len(report["state_names" if key in ("state", "reference") else "input_names"])
-            report[key] = np.broadcast_to(np.array(json.loads(values.get(key, "[]")) or np.nan, dtype=float), (width,))
+        states, inputs = names("state_names"), names("input_names")
+        signals = [numbers(key, len(states)) for key in ("state", "reference")]
+        signals += [numbers(key, len(inputs)) for key in ("command", "u_min", "u_max")]
+        dt, longest = float(values["dt"]), float(values.get("solve_time_max", values["solve_time"]))
+        return _Report(time, values["status"], dt, longest, states, inputs, names("input_signals"), signals, faults)
     except (KeyError, ValueError, TypeError, OverflowError, RecursionError):
         return None
-    codes = [code.strip() for code in values.get("faults", "").split(",") if code.strip()]
-    report["faults"] = {code: _sentence(status.message, code, codes) for code in codes}
-    return report
 
 
 def _sentence(message: str, code: str, codes: Sequence[str]) -> str:
@@ -140,7 +160,7 @@ def _from_default_topics(bag: Bag, notes: list[str]) -> Run:
     for key, time, message in bag.messages(["state", "command", "reference"]):
         if not may_mean("reference", key):
             names.setdefault(key.rpartition("/")[2], list(getattr(message, "name", ())))
-        elif len(getattr(message, "points", ())) == 1:
+        elif is_joint_trajectory(message) and len(message.points) == 1:
             setpoints.append((time / 1e9, dict(zip(message.joint_names, message.points[0].positions, strict=False))))
     if not names.get("state") or not names.get("command"):
         raise DataError(

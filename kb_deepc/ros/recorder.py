@@ -3,9 +3,9 @@
 import time
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from rosbags.interfaces import Connection
 from rosbags.rosbag2 import StoragePlugin, Writer, WriterError
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
@@ -63,7 +63,7 @@ class BagRecorder(BaseNode):
             if hasattr(inner, "namespaces"):
                 self._define("/".join([*inner.namespaces, inner.name]))
 
-    def _write(self, connection: Any, raw: bytes) -> None:
+    def _write(self, connection: Connection, raw: bytes) -> None:
         self._writer.write(connection, time.time_ns(), raw)
 
     def finish(self, error: Exception | None) -> None:

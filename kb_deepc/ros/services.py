@@ -1,9 +1,10 @@
 """Calling a plant's reset service, and serving requests without holding up the control loop."""
 
 import time
-from collections.abc import Callable
-from typing import Any
 
+from lifecycle_msgs.srv import ChangeState
+from rclpy.client import Client
+from rclpy.service import Service
 from rclpy.task import Future
 from std_srvs.srv import Empty, Trigger
 
@@ -23,8 +24,8 @@ class Caller:
             self._node, self._written, self.name = node, name, node.resolve_service_name(name)
         except Exception:
             raise SettingError(f"'{name}' is not a valid service name. Use letters, digits, _ and /.") from None
-        self._client: Any = None
-        self._call: tuple[Any, float] | None = None
+        self._client: Client | None = None
+        self._call: tuple[Future, float] | None = None
         self._usable = 0.0
         self.was_called = False
 
@@ -40,10 +41,12 @@ class Caller:
 
     def is_offered(self) -> bool:
         """Whether the service can be called now."""
-        return self.is_listed() and time.monotonic() > self._usable and bool(self._client.service_is_ready())
+        self.is_listed()
+        return self._client is not None and time.monotonic() > self._usable and self._client.service_is_ready()
 
     def call(self) -> None:
         """Send a request. Poll `is_done` for the answer."""
+        assert self._client
         self.was_called = True
         self._call = self._client.call_async(self._client.srv_type.Request()), time.monotonic()
 
@@ -57,31 +60,37 @@ class Caller:
                 raise KbDeepcError(f"The service {self.name} did not answer. Check that the plant is running.")
             return False
         self._call = None
-        if not getattr(future.result(), "success", True):
-            raise KbDeepcError(f"The service {self.name} failed: {future.result().message or 'it gave no reason'}.")
+        if isinstance(answer := future.result(), Trigger.Response) and not answer.success:
+            raise KbDeepcError(f"The service {self.name} failed: {answer.message or 'it gave no reason'}.")
         return True
 
 
-def serve_on_worker(node: BaseNode, service: Any, worker: Worker) -> None:
+def serve_on_worker(node: BaseNode, service: Service, worker: Worker) -> None:
     """Move the callback of one of the node's services to `worker`. The node's own callbacks go on meanwhile."""
-    callback: Callable[[Any, Any], Any] = service.callback
+    callback = service.callback
 
-    async def serve(request: Any, response: Any) -> Any:
-        executor: Any = node.executor
-        done: Any = Future(executor=executor)
+    async def serve(request: object, response: object) -> object:
+        executor = node.executor
+        assert executor
+        done: Future = Future(executor=executor)
+
+        def wake(_: object) -> None:
+            done.set_result(True)
+            executor.wake()
+
         job = worker.submit(lambda: callback(request, response))
-        job.add_done_callback(lambda _: (done.set_result(True), executor.wake()))
+        job.add_done_callback(wake)
         await done
         return job.result()
 
     service.callback = serve
 
 
-def refuse_bad_transitions(service: Any) -> None:
+def refuse_bad_transitions(service: Service) -> None:
     """Make `change_state` answer an impossible transition with a failure. Up to Jazzy it would end the node."""
-    callback: Callable[[Any, Any], Any] = service.callback
+    callback = service.callback
 
-    def serve(request: Any, response: Any) -> Any:
+    def serve(request: ChangeState.Request, response: ChangeState.Response) -> object:
         try:
             return callback(request, response)
         except RuntimeError:  # the base of rclpy's RCLError

@@ -6,7 +6,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from data.bagging import ROS2, header, twist, wall, write
+from data.bagging import ROS2, header, make, twist, wall, write
+from matplotlib.figure import Figure
 
 from kb_deepc.cli.main import main
 from kb_deepc.reports.drawing import trace
@@ -76,6 +77,18 @@ def test_a_bag_of_the_default_topics_says_what_it_cannot_know(tmp_path, capsys):
     assert "no faults" not in text
 
 
+def test_other_types_on_the_topics_that_are_read_whole_are_passed_over(tmp_path, capsys):
+    kind, one = ROS2.types["sensor_msgs/msg/JointState"], np.ones(1)
+    records = [
+        (topic, wall(k), kind(header(0), ["a"], one, one, one)) for k in range(5) for topic in ("/state", "/command")
+    ]
+    outline = make("geometry_msgs/Polygon", [make("geometry_msgs/Point32", 0.0, 0.0, 0.0)])
+    fix = make("sensor_msgs/NavSatStatus", 0, 1)  # its `status` is a number
+    records += [("/reference", wall(5), outline), ("/diagnostics", wall(5), fix)]
+    text, _ = report(write(tmp_path / "run", records), capsys)
+    assert "a 1 to 1 not known" in text
+
+
 @pytest.mark.parametrize(
     ("name", "message"), [("missing", "No such file"), ("a.txt", "neither"), ("bag", "/diagnostics")]
 )
@@ -87,7 +100,8 @@ def test_anything_else_is_refused(tmp_path, capsys, name, message):
 
 
 def test_a_long_series_keeps_its_peaks():
-    drawn, values = [], np.zeros(100_000)
+    axes, values = Figure().add_subplot(), np.zeros(100_000)
     values[[12_345, 54_321]] = 7, -3
-    trace(SimpleNamespace(plot=lambda _, shown: drawn.extend(shown)), np.arange(100_000), values)
+    trace(axes, np.arange(100_000), values)
+    drawn = axes.lines[0].get_ydata()
     assert (len(drawn), min(drawn), max(drawn)) == (4000, -3, 7)

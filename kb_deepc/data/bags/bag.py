@@ -6,7 +6,6 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 import yaml
 
@@ -56,7 +55,7 @@ class Bag:
         self.files = _storage_files(self.path)
         self.contents = Contents(())
 
-    def messages(self, topics: Collection[str] | None) -> Iterator[tuple[str, int, Any]]:
+    def messages(self, topics: Collection[str] | None) -> Iterator[tuple[str, int, object]]:
         """Yield (topic key, receive time in ns, message) for `topics`, or for a sample of every topic if None.
 
         Afterwards `contents` says what the bag holds. Raises DataError if none of it can be read.

@@ -6,11 +6,11 @@ so a bag that has it imports to exactly the collector's dataset.
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from kb_deepc.arrays import Array
+from kb_deepc.data.bags.kinds import is_joint_trajectory
 from kb_deepc.data.bags.storage import may_mean
 from kb_deepc.data.signals import Signal
 from kb_deepc.errors import SettingError
@@ -28,9 +28,11 @@ class Collected:
         self.rows: list[list[Array]] = []
         self.episode = ""
 
-    def add(self, message: Any) -> None:
+    def add(self, message: object) -> None:
         """Take the next message. Messages of other shapes are passed over."""
-        names, points = getattr(message, "joint_names", None), list(getattr(message, "points", ()))
+        if not is_joint_trajectory(message):
+            return
+        names, points = message.joint_names, message.points
         if not names or len(points) != 2 or any(len(point.positions) != len(names) for point in points):
             return
         if self.columns is None:

@@ -9,9 +9,9 @@ import bz2
 import re
 import sys
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import lz4.frame
 
@@ -29,7 +29,13 @@ BULKY = re.compile(
     r"Image|CameraInfo|LaserScan|PointCloud|OccupancyGrid|Marker|Log$|ParameterEvent|Diagnostic|Clock|Costmap|Path$"
 )  # types that hold no signals
 _SAMPLE_BITS = 7  # a listing reads the first 2**7 messages of a topic, and half as many in each doubling after them
-_DECOMPRESSORS: dict[str, Any] = {
+
+
+class _Decompressor(Protocol):
+    def decompress(self, data: bytes, max_length: int) -> bytes: ...
+
+
+_DECOMPRESSORS: dict[str, Callable[[], _Decompressor]] = {
     "zstd": zstd.ZstdDecompressor,
     "lz4": lz4.frame.LZ4FrameDecompressor,
     "bz2": bz2.BZ2Decompressor,
