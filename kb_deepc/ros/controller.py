@@ -244,6 +244,11 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
         if before.verdict and not controller.verdict:
             self.get_logger().warning(f"Retuned {', '.join(tuned)}: the saved controller's verdict no longer applies.")
 
+    def destroy_node(self) -> None:
+        """Also free the lifecycle's state machine. rclpy does not, and it keeps the node in the graph after its end."""
+        self._state_machine.destroy_when_not_in_use()
+        super().destroy_node()
+
     def finish(self, error: Exception | None) -> None:
         """Make the safe input the last thing sent, and say why."""
         if self._loop is None:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from lifecycle_msgs.srv import GetState
-from ros.bench import OwnPlant, controller_parameters
+from ros.bench import PATIENCE, OwnPlant, controller_parameters
 from sensor_msgs.msg import JointState
 
 from kb_deepc.experiments.loop import record
@@ -63,6 +63,17 @@ def test_a_signal_leaves_the_safe_input_as_the_last_command(bench, number):
     assert plant.inputs[-1] == SAFE
     assert "Traceback" not in controller.output
     assert '"method": "kl-deepc"' in controller.output
+
+
+def test_a_stopped_controller_leaves_the_graph_before_a_killed_node_is_given_up(bench):
+    controller = bench.start("deepc_controller", autostart=False)
+    killed = bench.start("plant_simulator")
+    bench.until(lambda: {"deepc_controller", "plant_simulator"} <= set(bench.node.get_node_names()))
+    killed.stop(signal.SIGKILL)
+    bench.more(bench.reports, 40)  # longer than DDS takes between two signs of life, so the killed one is due first
+    assert controller.stop(patience=PATIENCE) == 0
+    bench.until(lambda: "deepc_controller" not in bench.node.get_node_names())
+    assert "plant_simulator" in bench.node.get_node_names()
 
 
 def test_an_internal_exception_leaves_the_safe_input_as_the_last_command(bench):
