@@ -69,8 +69,8 @@ def main():
     os.environ.update(local_environment())
     domain, worst = 1 + os.getpid() % 100, 0.0
     rclpy.init(args=[], domain_id=domain)
-    print("| Plant | States, inputs | Method | File (kB) | Median (s) | Longest (s) | From the dataset (s) |")
-    print("|---" * 7 + "|")
+    print("| Plant | States, inputs | Method | File (kB) | Median (s) | Longest (s) | Late | From the dataset (s) |")
+    print("|---" * 8 + "|")
     with tempfile.TemporaryDirectory() as folder:
         saved, dataset = Path(folder, "controller.npz"), Path(folder, "dataset.npz")
         for name, data, settings in plants():
@@ -82,7 +82,9 @@ def main():
             learning = {"dataset": dataset, **controller.asked.plain()}
             learnt = f"{plant.first_command(learning):.1f}" if args.learn else "not run"
             cells = [name, f"{data.nx}, {data.nu}", controller.settings.method, f"{saved.stat().st_size / 1e3:.0f}"]
-            print("|", " | ".join([*cells, f"{statistics.median(seconds):.2f}", f"{max(seconds):.2f}", learnt]), "|")
+            cells += [f"{statistics.median(seconds):.2f}", f"{max(seconds):.2f}"]
+            cells += [f"{sum(one > TARGET for one in seconds)} of {len(seconds)}", learnt]
+            print("|", " | ".join(cells), "|")
             worst = max(worst, *seconds)
             plant.node.destroy_node()
     return int(worst > TARGET)
