@@ -5,6 +5,7 @@ import shlex
 from pathlib import Path
 
 import numpy as np
+import pytest
 from data.bagging import odometry, plant, twist, wall, write
 
 from kb_deepc import Dataset
@@ -19,6 +20,7 @@ def test_the_options_table_is_current():
     assert ImportOptions.table() in PAGE
 
 
+@pytest.mark.slow
 def test_the_commands_and_the_python_example_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     states, records = [np.zeros(3)], []

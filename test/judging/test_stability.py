@@ -1,6 +1,7 @@
 """The margins that are read from an impulse response are those at which the loop's poles leave the circle."""
 
 import numpy as np
+import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy.linalg import solve_discrete_are
@@ -31,6 +32,7 @@ def response(a, b, k):
     return np.array([0 * k @ b, *(-k @ np.linalg.matrix_power(a - b @ k, n) @ b for n in range(255))])
 
 
+@pytest.mark.slow
 def test_the_decay_is_near_the_slowest_pole_of_nearly_all_loops():
     """A pulse can hide a slow pole, as for seed 4247725, so the accuracy is one over many loops."""
     loops = [lqr_loop(4247725, 1), *(lqr_loop(seed, 1 + seed % 2) for seed in range(300))]

@@ -30,6 +30,7 @@ def check(data, **settings):
     return findings(assess(data, Settings.parse({"lifting": "none", **settings})))
 
 
+@pytest.mark.slow
 def test_good_data_gets_a_yes_and_settings_that_repeat_the_controllers_choice(tmp_path, capsys):
     data = record(get_plant("vdp"), episodes=20)
     data.save(tmp_path / "vdp.npz")
@@ -87,6 +88,7 @@ def test_a_mobile_robot_far_from_the_origin_is_pointed_to_the_planar_frame():
         ),
     ],
 )
+@pytest.mark.slow
 def test_data_that_cannot_control_gets_a_no_with_its_reason_and_a_page(tmp_path, capsys, data, reason):
     data.save(tmp_path / "a.npz")
     assert main(["check", "--json", str(tmp_path / "a.npz"), "--lifting", "none"]) == 0
@@ -137,6 +139,7 @@ def test_a_setpoint_outside_the_recording_gets_no_yes():
     assert found["verdict"] == "marginal" and "outside the recording" in found["reason"]
 
 
+@pytest.mark.slow
 def test_the_saved_controller_is_the_one_of_the_parameter_file_and_holds_its_verdict(tmp_path, capsys):
     (data := lagging(U)).save(tmp_path / "a.npz")
     parameters = {"dataset": str(tmp_path / "a.npz"), "lifting": ["none"], "u_max": 0.7, "setpoint": [0.3]}
