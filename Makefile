@@ -23,7 +23,7 @@ CONTROL_TESTS = test/runtime test/mpc test/identification test/paper
 CLEAN = env -u PYTHONPATH -u PYTHONDONTWRITEBYTECODE
 INSTALL_PINNED = $(CLEAN) $(@D)/bin/python -m pip install --disable-pip-version-check --quiet --no-compile
 
-.PHONY: demo docs compile test test-nodes test-control test-core lint test-ubuntu $(UBUNTU:%=test-%)
+.PHONY: demo docs test test-nodes test-control test-core lint test-ubuntu $(UBUNTU:%=test-%)
 
 demo: $(VENV)/$(if $(filter arm,$(PLANT)),.development,.installed)
 	$(BIN)/kb-deepc demo $(PLANT)
@@ -33,13 +33,8 @@ test: $(VENV)/.development
 ifdef PYTEST_OPTIONS
 	$(BIN)/python -m pytest $(PYTEST_OPTIONS)
 else
-	$(MAKE) compile
 	$(MAKE) --jobs 3 --keep-going --output-sync test-nodes test-control test-core
 endif
-
-# Once, so that the test processes do not each compile the solver.
-compile: $(VENV)/.development
-	$(BIN)/python -c "from kb_deepc.identification.building import warm_up; warm_up()"
 
 test-nodes: $(VENV)/.development
 	$(BIN)/python -m pytest -p no:cacheprovider test/ros

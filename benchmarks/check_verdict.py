@@ -18,7 +18,6 @@ from kb_deepc.settings import Settings
 from kb_deepc.simulation.assessment import assess
 from kb_deepc.validation.acceptance import verdict
 
-from .lab.trial import warm_up
 from .lab.variants import VARIANTS
 from .measuring import in_new_process
 from .report import Table
@@ -42,7 +41,6 @@ class Result(NamedTuple):
 
 
 def check_and_run(variant, seed, baseline):
-    warm_up()
     data, started = variant.record(seed), time.process_time()
     with np.errstate(all="ignore"):
         found = assess(data, Settings.parse(variant.settings), setpoint=variant.setpoint, node=variant.config)

@@ -8,7 +8,6 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from kb_deepc import make_controller
-from kb_deepc.identification.building import warm_up
 from kb_deepc.plants import PLANTS, Simulator
 from kb_deepc.simulation.closed_loop import close_loop, record
 
@@ -78,5 +77,4 @@ def rows(title):
 
 def run(args, report):
     with threadpool_limits(1):
-        warm_up()
         report.table(GROWTH, (row for title in args.cases for row in rows(title)))

@@ -27,7 +27,7 @@ __all__ = [
     "make_controller",
 ]
 
-# These names are imported at first use, so that a process loads Numba and rosbags only if it needs them. This also
+# These names are imported at first use, so that a process loads SciPy and rosbags only if it needs them. This also
 # keeps a node from loading NumPy twice when rclpy restarts Python, as the rclpy wheels do.
 _LAZY = {
     "Controller": "mpc.controller",

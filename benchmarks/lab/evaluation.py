@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from ..measuring import in_new_process
 from ..report import Table, number, remark, span
 from . import CASES, FAR_GOALS, HELD_OUT, NOMINAL
-from .trial import Trial, attempt, warm_up
+from .trial import Trial, attempt
 
 GROUPS = {"lab": CASES, "held_out": HELD_OUT, "far_goals": FAR_GOALS}
 LAB = Table(
@@ -82,8 +82,6 @@ def _row(table, case, baseline, trials, report):
 def run(args, report):
     table = next(table for table in (LAB, UNSEEN, FAR) if table.block == args.benchmark)
     clock = time.process_time if args.cpu_time else time.perf_counter
-    if args.seeds:
-        in_new_process(warm_up)  # so that no run's peak memory is the compiler's
     pool, pending = ThreadPoolExecutor(args.jobs), []
     try:
         for name in args.cases:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from kb_deepc import Dataset, KbDeepcError, make_controller
+from kb_deepc import KbDeepcError, make_controller
 from kb_deepc.settings import Settings
 
 from .case import Case, Score
@@ -55,15 +55,8 @@ class Timed:
         return plan
 
 
-def warm_up() -> None:
-    """Compile or load the solver, which is not a part of any one build."""
-    inputs = np.random.default_rng(0).normal(size=100)
-    make_controller(Dataset([(np.cumsum(np.r_[0, inputs]), inputs)], dt=1.0), horizon=2, lifting=[])
-
-
 def attempt(case: Case, seed: int, clock=time.perf_counter) -> Trial:
     """Record, build and score. For `peak_mb` to be this trial's own, call it in a new process."""
-    warm_up()
     with threadpool_limits(1):
         try:
             data = case.record(seed)

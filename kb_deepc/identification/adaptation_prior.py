@@ -12,7 +12,7 @@ from kb_deepc.identification.cross_validation import cut_blocks
 from kb_deepc.identification.regression_data import JITTER
 from kb_deepc.mpc.identified_model import IdentifiedModel
 from kb_deepc.mpc.predictors.windows import Windows
-from kb_deepc.runtime.adaptation.prior import SMOOTHING, TREND, Prior
+from kb_deepc.runtime.adaptation import SMOOTHING, TREND, Prior
 
 
 def with_adaptation_prior(model: IdentifiedModel, data: Dataset) -> IdentifiedModel:

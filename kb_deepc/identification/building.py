@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-import numpy as np
 from tqdm import tqdm
 
 from kb_deepc.dataset import Dataset
@@ -54,11 +53,3 @@ def progress(title: str, updates: int = 25) -> Iterator[Callable[[], object]]:
     """Yield a callback that advances a progress bar by about 1 / `updates`. It appears after 1 s, on terminals only."""
     with tqdm(total=1.0, desc=title, disable=None, delay=1.0, leave=False, bar_format="{l_bar}{bar}| {elapsed}") as bar:
         yield lambda: bar.update(min(1 / updates, (1 - bar.n) / 8))  # slower near the end, as the total is not known
-
-
-def warm_up() -> None:
-    """Compile the solver, or load it from the disk cache, ahead of the first controller."""
-    u = np.random.default_rng(0).normal(size=40)
-    data = Dataset([(np.cumsum(np.r_[0, u]), u)], dt=1.0)
-    for method in ("kl-deepc", "kb-chained"):
-        make_controller(data, method=method, horizon=2, past=0, lifting=[])

@@ -1,16 +1,14 @@
-"""Reads out the on-line estimator of `adapt`: its status, the corrected predictor, and its arrays."""
+"""Reads out the on-line estimator of `adapt`: its status, and the corrected predictor."""
 
 import copy
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from kb_deepc.arrays import Array
 from kb_deepc.mpc.predictors.base import Predictor
 from kb_deepc.mpc.predictors.multistep import MultistepPredictor
 from kb_deepc.mpc.predictors.narx import NarxPredictor
-from kb_deepc.runtime.adaptation.estimator import Estimator
-from kb_deepc.runtime.adaptation.prior import CHANGE, Prior
+from kb_deepc.runtime.adaptation import CHANGE, Estimator, Prior
 from kb_deepc.runtime.ocp import Ocp
 
 Status = Literal["recorded", "adapted", "returned", "paused"]
@@ -36,7 +34,8 @@ class Adaptation(NamedTuple):
 
 def adaptation_status(estimator: Estimator, prior: Prior) -> Adaptation:
     """Summarise `estimator`, with the recording's `prior` as the scale."""
-    state, used, (nominal, corrected) = estimator.state[0], estimator.update.used, estimator.errors[:2]
+    state, used = estimator.state[0], estimator.update.used
+    nominal, corrected = estimator.nominal_error, estimator.corrected_error
     moved = np.sqrt((((used @ prior.gram) * used).sum(axis=1) / prior.levels[CHANGE]).max(initial=0))
     error = np.sqrt(np.where(estimator.enabled, corrected, nominal).sum() / nominal.sum()) if nominal.any() else 1.0
     status: Status = "returned" if state["returned"] else "recorded"
@@ -54,9 +53,3 @@ def corrected_predictor(predictor: Predictor, estimator: Estimator, ocp: Ocp) ->
     other = copy.copy(predictor)
     other.gains = ocp.model.gains.copy()
     return other
-
-
-def adapted_arrays(estimator: Estimator, ocp: Ocp) -> list[Array]:
-    """Return every array that adaptation changes, so that it can be saved, restored or handed on."""
-    parts = (*estimator, *estimator.fit, *estimator.gate, *estimator.update, ocp.model.gains, ocp.scratch.outputs)
-    return [part for part in parts if isinstance(part, np.ndarray)] if len(estimator.enabled) else []

@@ -25,7 +25,8 @@ def closed_loop_std(ocp: Ocp, terminal: TerminalCost, identified: IdentifiedMode
     if not terminal.updates or not np.isfinite(factor).all():
         return np.zeros(shape.nx)
     variables = np.vstack([-np.linalg.solve(factor[:, :inputs], factor[:, inputs:]), np.eye(len(window))])
-    entries, sources = np.vstack([variables, terminal.jacobian @ variables]), ocp.riccati.slots[window + shape.width]
+    (jacobian,) = ocp.riccati.pattern.dense(terminal.jacobian[None])
+    entries, sources = np.vstack([variables, jacobian @ variables]), ocp.riccati.slots[window + shape.width]
     variance = identified.covariance[:, 0, 0] + (identified.noise * identified.filter_gain) ** 2
     noise_map = np.eye(len(entries), shape.nx, -len(indices))[sources] * np.sqrt(variance)
     transition, covariance = entries[sources], noise_map @ noise_map.T

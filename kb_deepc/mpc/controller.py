@@ -1,4 +1,4 @@
-"""The public `Controller`: it checks its arguments, and passes them to the compiled step (runtime/step.py)."""
+"""The public `Controller`: it checks its arguments, and passes them to the compiled step (runtime/core/step.h)."""
 
 import os
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from kb_deepc.arrays import Array, real_array
 from kb_deepc.declaration import number
 from kb_deepc.errors import DataError, SettingError, brief, count_of
-from kb_deepc.mpc.adaptation import Adaptation, adaptation_status, adapted_arrays, corrected_predictor
+from kb_deepc.mpc.adaptation import Adaptation, adaptation_status, corrected_predictor
 from kb_deepc.mpc.constraint_tightening import error_bounds
 from kb_deepc.mpc.envelope import describe_envelope
 from kb_deepc.mpc.horizon import ends_at_horizon, narx_lookaheads, terminal_kind
@@ -23,10 +23,12 @@ from kb_deepc.mpc.problem import Problem
 from kb_deepc.mpc.provenance import Provenance, Verdict
 from kb_deepc.mpc.saving import contents
 from kb_deepc.mpc.setup.builder import WorkspaceBuilder
-from kb_deepc.mpc.solvers.general_step import GeneralStep, needs_general_step
+from kb_deepc.mpc.solvers import needs_general_step
 from kb_deepc.mpc.tracking_metric import TrackingMetric
-from kb_deepc.runtime import step, terminal_cost
-from kb_deepc.runtime.adaptation.outlier_gate import skip_row
+from kb_deepc.runtime import library, terminal_cost
+from kb_deepc.runtime.binding import Bound, changing_arrays
+from kb_deepc.runtime.status import REFUSED, STATUSES
+from kb_deepc.runtime.workspace import Workspace
 from kb_deepc.settings import Settings
 from kb_deepc.threads import one_thread
 
@@ -39,7 +41,6 @@ TUNABLE = (
 )
 _RISK = number(maximum=1, positive=True)
 _FLOAT = np.dtype(float)
-_MAX_WARM_UP = 200  # steps in which the terminal cost may converge before the first command
 
 
 class Plan(NamedTuple):
@@ -86,35 +87,27 @@ class Controller:
         self.dt, self.state_names, self.input_names = model.dt, model.state_names, model.input_names
         self.preview = settings.steps
         self._nx, self._nu = len(self.state_names), len(self.input_names)
-        problem = Problem(settings, self._nx, self._nu, outputs)
+        self._problem = problem = Problem(settings, self._nx, self._nu, outputs)
         self.u_min, self.u_max, self.weighted_states = problem.u_min, problem.u_max, problem.weighted_states
         setup = WorkspaceBuilder(problem, model, settings, origin)
         self._work, self._envelope = setup.build(), setup.envelope
-        self._starts_steady = False
-        self._bind()
-        self._unadapted = [array.copy() for array in adapted_arrays(self._work.estimator, self._work.ocp)]
-        center = model.scaling.center[: self._nx]
-        for _ in range(_MAX_WARM_UP):  # converges the terminal cost. The first step also loads the compiled code
-            self.step(center, center)
-            if self._work.terminal.state["status"][0] != terminal_cost.ITERATING:
-                break
-            self.mistrust()
-        self._work = setup.with_closed_loop_margins(self._work)
-        self._bind()
-        self._at_start = [array.copy() for array in self._terminal_arrays()]
-        self.forget()
+        self._unadapted = [array.copy() for array in changing_arrays(self._work.estimator)]
+        self._bound = Bound(self._work)
+        self._choose_solver()
 
-    def _bind(self) -> None:
-        self._run_step: Callable[[int, bool], int] = partial(step.bind_step(self._work), step.STEP)
+    def _choose_solver(self) -> None:
+        self._run_step: Callable[[int, bool], int] = partial(library.function("step"), self._bound.address)
         if needs_general_step(self.settings):
-            self._run_step = GeneralStep(self._work, self._model, self.settings)
+            from kb_deepc.mpc.solvers.general_step import GeneralStep  # it needs SciPy, which is slow to import
+
+            self._run_step = GeneralStep(self._bound, self._model, self.settings)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_run_step"}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
-        self._bind()
+        self._choose_solver()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the controller, without its run-time state, atomically to exactly `path`. Raises KbDeepcError."""
@@ -194,29 +187,19 @@ class Controller:
                 return work.result[-1, : self._nx].copy()
         return work.admissible.nearest.copy() if work.admissible.state["replaced"][0] else None
 
-    def _terminal_arrays(self) -> list[Array]:
-        terminal = self._work.terminal
-        return [self._work.ocp.objective.terminal, terminal.state, terminal.point, terminal.jacobian]
-
     def reset(self) -> None:
         """Discard the history, the warm start and the disturbance estimate. The correction of `adapt` stays."""
-        work, self._starts_steady = self._work, self.settings.method == "kb-chained" and self.settings.lags > 0
-        work.state["age"], work.iterate.state["staleness"] = -1, np.inf
-        for array in (work.multistart.state, work.governor.state, work.disturbance.seen, work.ocp.scratch.offset):
-            array.fill(0)
-        for array, start in zip(self._terminal_arrays(), self._at_start, strict=True):
-            array[:] = start
-        work.terminal.state["stale"] = work.estimator.enabled.any()
+        library.call("reset", self._bound)
 
     def forget(self) -> None:
         """Discard the correction of `adapt`, and `reset`."""
-        for array, start in zip(adapted_arrays(self._work.estimator, self._work.ocp), self._unadapted, strict=True):
+        for array, start in zip(changing_arrays(self._work.estimator), self._unadapted, strict=True):
             array[:] = start
         self.reset()
 
     def mistrust(self) -> None:
         """Exclude the next sample from `adapt`. Call it if the next state is a guess, or the input did not act."""
-        skip_row(self._work.estimator.gate)
+        library.call("skip_sample", self._bound)
 
     @property
     def adaptation(self) -> Adaptation | None:
@@ -235,25 +218,24 @@ class Controller:
             DataError: A shape is wrong, or a value is not finite. The controller is then unchanged.
         """
         started = perf_counter()
-        work, nx, rows = self._work, self._nx, 0
+        work, nx, rows = self._work, self._nx, 1
         work.measured[:] = x if _is_array(x, nx, 1) else _vector(x, "The state", nx)
         if _is_array(reference, nx, 1):
-            work.reference[0], rows = reference, 1
-        elif reference is not None:
+            work.reference[0] = reference
+        elif reference is None:
+            work.reference[0] = 0
+        else:
             ahead = _rows(reference, nx)[: self.preview]
             rows = len(ahead)
             work.reference[:rows] = ahead
         if applied is not None:
             work.applied[:] = applied if _is_array(applied, self._nu, 1) else _vector(applied, "applied", self._nu)
-        elif self._starts_steady:
-            steady = self._model.steady_input(work.measured)
-            work.steady[:] = steady if ((self.u_min <= steady) & (steady <= self.u_max)).all() else work.rest
         status = self._run_step(rows, applied is not None)
-        if status == step.REFUSED:
+        if status == REFUSED:
             for value, what in ((x, "The state"), (applied, "applied"), (reference, "The reference")):
                 real_array(0 if value is None else value, what)
-        self._starts_steady, future = False, work.result.copy()
-        return Plan(future[0, nx:], step.STATUSES[status], future[:, nx:], future[:, :nx], perf_counter() - started)
+        future = work.result.copy()
+        return Plan(future[0, nx:], STATUSES[status], future[:, nx:], future[:, :nx], perf_counter() - started)
 
     @one_thread
     def predict(self, x: ArrayLike, u: ArrayLike) -> Array:
@@ -275,7 +257,9 @@ class Controller:
         if inputs.shape not in (wanted, wanted[:1] if nu == 1 else wanted):
             raise DataError(f"u has shape {inputs.shape}. With {len(states)} rows of x, give it the shape {wanted}.")
         predictor = corrected_predictor(predictor, self._work.estimator, self._work.ocp)
-        history = self._model.full_history(states, inputs.reshape(wanted))
+        is_short = len(states) <= predictor.past
+        earlier = self._work.steady_input.at(self._work.ocp.model, states[0]) if is_short else inputs[:1]
+        history = self._model.full_history(states, inputs.reshape(wanted), earlier)
         return (self._model.paper or predictor).predict(*history)[0]
 
     def error_bounds(self, risk: float) -> Array:
@@ -330,17 +314,16 @@ class Controller:
         for target, source in zip(_history_arrays(self._work), _history_arrays(other._work), strict=True):
             target[:] = source[np.minimum(np.arange(len(target)), len(source) - 1)]  # a longer plan holds its last row
         self._work.state["age"] = -1 if other._work.state["age"][0] < 0 else self.settings.control_horizon
-        self._starts_steady = other._starts_steady
         self._work.terminal.state["stale"] = self._work.estimator.enabled.any()
         self._work.target.state["rows"], self._work.iterate.state["staleness"] = 0, np.inf
 
 
-def _history_arrays(work: step.Workspace) -> list[Array]:
+def _history_arrays(work: Workspace) -> list[Array]:
     """Return the arrays that `resume` copies: all that a step remembers, whatever its weights and bounds."""
     plan = [work.result, work.iterate.trajectory.reshape(-1, work.ocp.model.shape.width), work.iterate.factors]
     reference = [work.target.reference, work.governor.state, work.governor.expected]
-    disturbance = [work.disturbance.seen, work.disturbance.window, work.ocp.scratch.offset]
-    return [work.ocp.history, *plan, *reference, *disturbance, *adapted_arrays(work.estimator, work.ocp)]
+    disturbance = [work.disturbance.samples, work.disturbance.window, work.ocp.scratch.offset]
+    return [work.ocp.history, *plan, *reference, *disturbance, *changing_arrays(work.estimator)]
 
 
 def _is_array(value: object, size: int, dimensions: int) -> bool:

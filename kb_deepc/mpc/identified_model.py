@@ -6,13 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from kb_deepc.arrays import Array
-from kb_deepc.mpc.predictors.base import DIFFERENCE_STEP, Predictor, Scaling
+from kb_deepc.mpc.predictors.base import Predictor, Scaling
 from kb_deepc.mpc.predictors.implicit import ImplicitPredictor
-from kb_deepc.runtime.adaptation.prior import Prior
+from kb_deepc.runtime.adaptation import Prior
 
 LEVELS = 96  # quantiles that are kept. The probabilities of two neighbours differ by 8% at most
-_MIN_ERROR = 1e-4  # standard deviations: the floor of the one-step error, for noise-free data
-_STEADY_RIDGE = 0.01  # keeps a steady input near its guess where the inputs have little effect
 
 
 class ResidualQuantiles(NamedTuple):
@@ -50,27 +48,12 @@ class IdentifiedModel:
             array = np.asarray(getattr(self, name), dtype=bool if name == "evaluated" else float, order="C")
             object.__setattr__(self, name, array)
 
-    @np.errstate(all="ignore")
-    def steady_input(self, x: Array) -> Array:
-        """Return the input that best holds the plant at `x`: one damped Gauss-Newton step from a guess."""
-        limits, std, input_std = self.predictor.limits, self.scaling.std[: len(x)], self.scaling.std[-len(self.rest) :]
-        guess = np.where(np.isfinite(limits.reach), x[limits.anchor], self.rest)
-        error = np.maximum(np.sqrt(self.covariance[:, 0, 0]), _MIN_ERROR * std)
-        perturbed = guess + np.vstack([np.zeros(len(guess)), DIFFERENCE_STEP * np.diag(input_std)])
-        drift = self.predictor.drift(np.tile(x, (len(perturbed), 1)), perturbed, 1) / error
-        jacobian = (drift[1:] - drift[0]) / DIFFERENCE_STEP  # a row for each input
-        normal = jacobian @ jacobian.T + _STEADY_RIDGE * np.eye(len(guess))
-        if not np.isfinite(normal + drift[0] @ drift[0]).all():
-            return guess
-        return guess - input_std * np.linalg.lstsq(normal, jacobian @ drift[0], rcond=None)[0]
-
-    def full_history(self, states: Array, inputs: Array, earlier: Array | None = None) -> tuple[Array, Array]:
+    def full_history(self, states: Array, inputs: Array, earlier: Array) -> tuple[Array, Array]:
         """Return `states` and `inputs` as a batch of one, cut or padded to exactly `past` earlier samples.
 
-        Before the first state, the plant is taken to have rested under the input `earlier`, or else a steady one.
+        Before the first state, the plant is taken to have rested under the input `earlier`.
         """
         missing = self.predictor.past + 1 - len(states)
         if missing <= 0:
             return states[None, -missing:], inputs[None, -missing:]
-        earlier = self.steady_input(states[0]) if earlier is None else earlier
         return np.vstack([states[:1]] * missing + [states])[None], np.vstack([earlier] * missing + [inputs])[None]

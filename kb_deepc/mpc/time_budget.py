@@ -35,7 +35,7 @@ def segment_time(variables: int, outputs: int, inputs: int, instructions: int) -
 def model_time(model: Model) -> float:
     """Estimate the seconds that an iteration spends on one segment of `model`."""
     shape, limits = model.shape, model.limits
-    sizes = shape.span * np.array([shape.ny, shape.nu, len(model.outputs.code)])
+    sizes = shape.span * np.array([shape.ny, shape.nu, model.outputs.instructions])
     is_limited = np.isfinite([limits.lower, limits.upper, limits.rate, limits.reach]).any()
     return float(segment_time(len(model.indices), *sizes)) * (LIMITS_SLOWDOWN if is_limited else 1)
 
@@ -63,7 +63,7 @@ def allocate_iterations(model: Model, settings: Settings, dt: float) -> tuple[in
     """Return the iterations that fit in `time_budget`: on the plan, on multistart's restarts, on the terminal cost."""
     segments = allowed_step_time(settings, dt) / model_time(model)
     terminal = max(int(segments), _MIN_RICCATI_UPDATES) if settings.terminal == "lqr" else 0
-    if len(model.gains) or model.linear:  # a multi-step predictor was already sized for the budget
+    if model.is_multistep or model.linear:  # a multi-step predictor was already sized for the budget
         return settings.max_iterations, 0, terminal
     affordable = max(int(segments / model.shape.steps), 1)
     iterations = min(settings.max_iterations, max(affordable // 2, 1))

@@ -11,7 +11,6 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from kb_deepc.arrays import Array
-from kb_deepc.identification.building import warm_up
 from kb_deepc.paper.cases import ABLATIONS, CASES, OPTIMUM, Case, CaseResult, run_case, settling_step
 from kb_deepc.paper.prediction import Forecasts, errors, forecasts
 
@@ -47,7 +46,6 @@ def run_all(seeds: Sequence[int], jobs: int) -> Results:
             tasks += [((case, method, ablation), seed) for method in case.ablated for ablation in ABLATIONS]
     runs = defaultdict(list)
     with threadpool_limits(1), tqdm(desc="Reproducing", total=len(tasks), unit="run", smoothing=0) as progress:
-        warm_up()  # once, so that the processes find the kernel compiled
         for result, (key, _) in zip(_run_each(tasks, jobs), tasks, strict=True):
             runs[key].append(result)
             progress.update()

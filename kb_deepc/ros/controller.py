@@ -4,6 +4,7 @@ import gc
 import json
 import os
 import traceback
+from importlib import import_module
 
 import numpy as np
 from rclpy.callback_groups import ReentrantCallbackGroup
@@ -11,7 +12,6 @@ from rclpy.lifecycle import LifecycleNodeMixin, LifecycleState, TransitionCallba
 from std_srvs.srv import Trigger
 
 from kb_deepc.errors import KbDeepcError, SettingError
-from kb_deepc.identification.precompile import cache_solver
 from kb_deepc.mpc.controller import TUNABLE, Controller
 from kb_deepc.node.parameters.nodes import ControllerConfig, Values
 from kb_deepc.node.parameters.saved_controller import load_controller, with_saved
@@ -88,10 +88,7 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
                 self._waited = True
                 self.get_logger().info(f"Waiting for the dataset {dataset}.")
                 with self.stop.at_once():
-                    from kb_deepc.identification.building import warm_up
-
-                    cache_solver()
-                    warm_up()
+                    import_module("kb_deepc.identification.building")  # now, while there is time
             return
         self._fatal = True
         if self.trigger_configure() != _SUCCESS:
@@ -107,7 +104,6 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
         try:
             with self.stop.at_once():
                 if config.own.controller:
-                    cache_solver()
                     saved, controller, note, warnings = load_controller(self.values)
                     log.info(note)
                     for warning in warnings:
@@ -138,11 +134,10 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
         from kb_deepc.node.parameters.servo_data import settings_for
 
         data = load_dataset(config, self.log_info)
-        self.log_info(f"Learning from {data}. The first time on a machine, this also compiles the solver.")
+        self.log_info(f"Learning from {data}.")
         settings, note = settings_for(config, data)
         if note:
             self.log_info(note)
-        cache_solver()
         return make_controller(data, **settings.plain()), find_equilibrium(data)
 
     def in_force(self, values: Values) -> Values:

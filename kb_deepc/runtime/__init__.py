@@ -1,5 +1,5 @@
-"""The code of a control step, compiled by Numba. Read trajectory.py for the data layout, and then step.py.
+"""All that runs in a control step. It is written in C, in core/: start at core/step.h.
 
-Kernels do not allocate: each algorithm keeps its data and its work arrays in a named tuple that is built once.
-Scalars that change are fields of a record array of length one, called `state` (which is not the plant's state).
+The C allocates nothing. The Python modules here build its structs, as named tuples of arrays with the same names and
+fields. The headers explain each field. library.py calls the C, and kb_deepc.mpc.export copies it for other machines.
 """

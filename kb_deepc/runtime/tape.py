@@ -1,47 +1,86 @@
 """Compiles expression trees to a tape: straight-line code for a register machine, with shared subexpressions.
 
-One compiled interpreter thus evaluates any model, lifting or cost. Derivatives are formed symbolically, and are
-appended to the same tape.
+One interpreter (host/interpreter.h) thus evaluates any model, lifting or cost. Derivatives are formed symbolically,
+and are appended to the same tape.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.expressions.algebra import ONE, ZERO, Gradients
-from kb_deepc.expressions.parser import FUNCTIONS, Tree, number
-from kb_deepc.runtime.jit import compiled, inlined, kernel
+from kb_deepc.expressions.parser import Tree, number
+from kb_deepc.runtime.binding import INDEX
+from kb_deepc.runtime.declarations import ENUMS, integer
+from kb_deepc.runtime.library import call
 
-INDEX = np.uint32  # unsigned, so that compiled code does not test for a negative index
-OPERATIONS = ("a*b+c", "/", "^", "atan2", "wrap", *FUNCTIONS)
-_FUSED, _DIV, _POW, _ATAN2, _WRAP, _SIN, _COS, _TAN, _TANH, _ATAN, _EXP, _LOG, _SQRT, _ABS = range(14)
+OPERATIONS = tuple({"DIVIDE": "/", "POWER": "^"}.get(name, name.lower()) for name in ENUMS["Operation"])
+_SUM, _LANES = OPERATIONS.index("sum"), integer("LANES")
 _MINUS_ONE, _TWO = number(-1), number(2)
+
+
+class TapeLine(NamedTuple):
+    """A `sum` is `first` plus the products of the `pairs`. Any other operation has one pair, its arguments."""
+
+    operation: str
+    result: int  # a register, as are the rest
+    first: int
+    pairs: list[list[int]]
 
 
 class Tape(NamedTuple):
     """A compiled list of expressions."""
 
-    code: Array  # each line is (operation, the register to fill, the registers a, b and c)
-    registers: Array  # their initial values: room for the variables, then constants and intermediate results
-    results: Array  # the register of each expression's value
-    partials: Array  # each row is (expression, variable, the register of that derivative)
-    variables: int  # the number of variables
-    value_lines: int  # how many lines of `code` compute the values. The rest compute the derivatives
+    code: Array
+    operands: Array
+    constants: Array  # the registers' initial values
+    results: Array
+    derivatives: Array
+    partials: Array  # the expression and the variable of each of `derivatives`, in order
+    variables: int
+    value_lines: int
+    instructions: int  # multiply-adds and other operations, for estimates of time
+
+    @property
+    def registers(self) -> Array:
+        """A fresh copy, so that each struct that is bound has its own."""
+        return self.constants.copy()
+
+    @property
+    def lanes(self) -> Array:
+        return np.repeat(self.constants, _LANES)
+
+    @property
+    def is_constant(self) -> Array:
+        """Marks the registers that are neither variables nor computed."""
+        constant = np.arange(len(self.constants)) >= self.variables
+        constant[self.code[:, 1]] = False
+        return constant
+
+    def lines(self, derivatives: bool = False) -> Iterator[TapeLine]:
+        """Yield the lines that compute the values, and then those for the `derivatives`."""
+        pairs = iter(self.operands.tolist())
+        for operation, result, first, count in self.code[: None if derivatives else self.value_lines].tolist():
+            yield TapeLine(OPERATIONS[operation], result, first, [next(pairs) for _ in range(count)])
 
     def __call__(self, points: Array) -> Array:
         """Evaluate at `points` (..., variables or more); returns (..., results)."""
-        flat = np.array(points, dtype=float, order="C").reshape(-1, points.shape[-1])
-        return _evaluate_all(self, flat, self.results).reshape(*points.shape[:-1], len(self.results))
+        values = self._evaluate(np.reshape(points, (-1, points.shape[-1])), self.value_lines, self.results)
+        return values.reshape(*points.shape[:-1], len(self.results))
 
     def jacobian(self, points: Array) -> Array:
         """Return the derivatives (n, results, variables or more) at `points` (n, variables or more)."""
-        which, variable, register = self.partials.T
         jacobian = np.zeros((len(points), len(self.results), points.shape[1]))
-        whole = self._replace(value_lines=len(self.code))
-        jacobian[:, which, variable] = _evaluate_all(whole, np.array(points, dtype=float, order="C"), register.copy())
+        jacobian[:, self.partials[:, 0], self.partials[:, 1]] = self._evaluate(points, len(self.code), self.derivatives)
         return jacobian
+
+    def _evaluate(self, points: Array, lines: int, wanted: Array) -> Array:
+        assert points.shape[1] >= self.variables
+        out = np.empty((len(points), len(wanted)))
+        call("evaluate_tape", self, lines, wanted, len(wanted), points, *points.shape, out)
+        return out
 
 
 def assemble(trees: Sequence[Tree], variables: int = 0, differentiated: int = 0) -> Tape:
@@ -55,23 +94,29 @@ def assemble(trees: Sequence[Tree], variables: int = 0, differentiated: int = 0)
     partials = [
         (which, index, writer.slot(derivative))
         for which, expression in enumerate(trees if differentiated else ())
-        for index, derivative in gradients(expression).items()
+        for index, derivative in sorted(gradients(expression).items(), key=lambda item: item[0])
     ]
     variables = max(variables, writer.variables)
 
-    def register(slot: int) -> int:
-        return variables + slot if slot >= 0 else -1 - slot
+    def registers(slots: Sequence[int]) -> Array:
+        array = np.array(slots, dtype=INDEX)
+        return np.where(array >= 0, variables + array, -1 - array).astype(INDEX)
 
     # Sort by depth, so that independent lines are adjacent and the processor can overlap them.
     order = sorted(range(len(writer.lines)), key=lambda i: (i >= value_lines, writer.depths[writer.lines[i][1]]))
-    code = [(writer.lines[i][0], *map(register, writer.lines[i][1:])) for i in order]
+    lines = [writer.lines[i] for i in order]
+    code = np.array([(line[0], 0, 0, (len(line) - 3) // 2) for line in lines], dtype=INDEX).reshape(-1, 4)
+    code[:, 1:3] = registers([slot for line in lines for slot in line[1:3]]).reshape(-1, 2)
     return Tape(
-        np.array(code, dtype=INDEX).reshape(-1, 5),
-        np.concatenate([np.zeros(variables), writer.values]),
-        np.array([register(slot) for slot in results], dtype=INDEX),
-        np.array([(which, index, register(slot)) for which, index, slot in partials], dtype=INDEX).reshape(-1, 3),
-        variables,
-        value_lines,
+        code=code,
+        operands=registers([slot for line in lines for slot in line[3:]]).reshape(-1, 2),
+        constants=np.concatenate([np.zeros(variables), writer.values]),
+        results=registers(results),
+        derivatives=registers([slot for _, _, slot in partials]),
+        partials=np.array([partial[:2] for partial in partials], dtype=INDEX).reshape(-1, 2),
+        variables=variables,
+        value_lines=value_lines,
+        instructions=int(code[:, 3].sum()),
     )
 
 
@@ -82,7 +127,7 @@ class _TapeWriter:
         self.variables = 0
         self.values: list[float] = []
         self.depths: list[int] = []
-        self.lines: list[tuple[int, ...]] = []
+        self.lines: list[tuple[int, ...]] = []  # the operation, and the slots of its result and its operands
         self._slots: dict[float | tuple[int, ...], int] = {}
         self._seen: dict[int, tuple[Tree, int]] = {}  # by id; holding the tree keeps its id unique
 
@@ -93,7 +138,7 @@ class _TapeWriter:
         if tree[0] == "number":
             return self._slots[tree[1]] if tree[1] in self._slots else self._new(tree[1], tree[1], 0)
         if id(tree) not in self._seen:
-            operation, operands = _as_line(tree)
+            operation, operands = self._as_line(tree)
             line = (operation, *[self.slot(operand) for operand in operands])
             if line not in self._slots:
                 depth = 1 + max(self.depths[slot] if slot >= 0 else 0 for slot in line[1:])
@@ -107,83 +152,21 @@ class _TapeWriter:
         self.depths.append(depth)
         return self._slots[key]
 
-
-def _as_line(tree: Tree) -> tuple[int, tuple[Tree, Tree, Tree]]:
-    """Return the operation and operands of a node. Sums and products all become a*b+c, for branch prediction."""
-    kind, a, b = tree[0], tree[1], tree[-1]
-    if kind == "+":
-        return _FUSED, (b[1], b[2], a) if b[0] == "*" else (b, ONE, a)
-    if kind == "-":
-        return _FUSED, (b, _MINUS_ONE, a)
-    if kind == "*" or (kind == "^" and b in (ONE, _TWO)):
-        return _FUSED, (a, a if kind == "^" and b == _TWO else b, ZERO)
-    return OPERATIONS.index(kind), (a, b, ZERO)
-
-
-@kernel
-def run(code: Array, registers: Array, lines: int) -> None:
-    for line in range(lines):
-        a, b = registers[code[line, 2]], registers[code[line, 3]]
-        if code[line, 0] == _FUSED:
-            registers[code[line, 1]] = a * b + registers[code[line, 4]]
-        else:
-            registers[code[line, 1]] = _apply(code[line, 0], a, b)
+    def _as_line(self, tree: Tree) -> tuple[int, list[Tree]]:
+        """Return a node's operation, and its operands as in a `TapeLine`. A chain of additions is one line."""
+        factors: list[Tree] = []  # from the last term backwards
+        while tree[0] in ("+", "-") and id(tree) not in self._seen:
+            term = (tree[2], _MINUS_ONE) if tree[0] == "-" else _factors(tree[2]) or (tree[2], ONE)
+            factors, tree = [*term, *factors], tree[1]
+        if product := _factors(tree):
+            return _SUM, [ZERO, *product, *factors]
+        if factors:
+            return _SUM, [tree, *factors]
+        return OPERATIONS.index(tree[0]), [ZERO, tree[1], tree[-1]]
 
 
-@inlined
-def evaluate(tape: Tape, registers: Array, point: Array, out: Array) -> None:
-    """Write the results at `point` to the start of `out`. `registers` must have begun as a copy of the tape's."""
-    for i in range(tape.variables):
-        registers[i] = point[i]
-    run(tape.code, registers, tape.value_lines)
-    for i in range(len(tape.results)):
-        out[i] = registers[tape.results[i]]
-
-
-@inlined
-def wrapped(angle: float) -> float:
-    """Return the same angle within [-pi, pi]."""
-    return angle - 2 * np.pi * np.rint(angle / (2 * np.pi))
-
-
-@inlined
-def _apply(operation: int, a: float, b: float) -> float:
-    if operation == _SIN:
-        return np.sin(a)
-    if operation == _COS:
-        return np.cos(a)
-    if operation == _DIV:
-        return a / b
-    if operation == _POW:
-        return a**b
-    if operation == _ATAN2:
-        return np.arctan2(a, b)
-    if operation == _WRAP:
-        return wrapped(a)
-    if operation == _TAN:
-        return np.tan(a)
-    if operation == _TANH:
-        return np.tanh(a)
-    if operation == _ATAN:
-        return np.arctan(a)
-    if operation == _EXP:
-        return np.exp(a)
-    if operation == _LOG:
-        return np.log(a)
-    if operation == _SQRT:
-        return np.sqrt(a)
-    if operation == _ABS:
-        return abs(a)
-    return np.sign(a)
-
-
-@compiled
-def _evaluate_all(tape: Tape, points: Array, wanted: Array) -> Array:
-    out, registers = np.empty((len(points), len(wanted))), tape.registers.copy()
-    for i in range(len(points)):
-        for j in range(tape.variables):
-            registers[j] = points[i, j]
-        run(tape.code, registers, tape.value_lines)
-        for j in range(len(wanted)):
-            out[i, j] = registers[wanted[j]]
-    return out
+def _factors(tree: Tree) -> tuple[Tree, Tree] | None:
+    """Return the two factors of a product or a small power."""
+    if tree[0] == "*" or (tree[0] == "^" and tree[2] == ONE):
+        return tree[1], tree[2]
+    return (tree[1], tree[1]) if tree[0] == "^" and tree[2] == _TWO else None

@@ -1,17 +1,11 @@
-"""The target: the states and inputs from which the cost measures its errors. This module holds its parametrisation.
-
-    target = reference + basis @ coefficients   in the columns of the inputs and of the unweighted states
-
-For a setpoint only the constant basis function is used, which gives a steady state. For a moving reference, B-splines
-in time give a feed-forward. target_calculation.py writes the reference, and feedforward.py fits the coefficients.
-"""
+"""The parametrisation of the target (core/target.h): which columns are fitted, by which basis, with what weights."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from kb_deepc.arrays import Array
-from kb_deepc.runtime.jit import kernel
+from kb_deepc.runtime.binding import new_state
 from kb_deepc.runtime.model import Model
 from kb_deepc.runtime.trajectory import Dimensions
 
@@ -19,37 +13,37 @@ _DEGREE = 2  # of the splines
 _KNOTS = 12 * 2 ** np.arange(6)  # of the splines, in steps: sparser far ahead, where the feed-forward matters less
 _INDEPENDENT = 1e-3  # the share of each step's error variance that is taken to be uncorrelated with the others
 _MIN_ERROR, _MIN_VARIANCE = 1e-4, 1e-12  # floors for noise-free data, relative to the state's own
-FAR = 0.25  # standard deviations. A reference that jumps farther is fitted from scratch
 _LAST_PIECE = 1.3  # a knot is used only if the lookahead exceeds it by this factor, so the last piece is not too short
 _DRIFT_LIMIT = 3  # times the held-out error. A larger drift is attributed to the plant, not to model error
-# Counts of the reference's `rows`, the basis functions in use (1 for a setpoint) and the Jacobian's current columns.
-STATE = np.dtype((np.record, [(name, np.int64) for name in ("rows", "basis_size", "valid_columns", "converged")]))
 
 
 class Target(NamedTuple):
     """The data of the target calculation. The target itself is `Ocp.target`."""
 
     state: Array
-    horizon: int  # a reference of this many rows whose last row keeps moving is a sliding preview, and is extrapolated
-    reference: Array  # (steps, nx): the reference of the last control step
-    base: Array  # the target with zero coefficients: a trajectory array
-    origin: Array  # the row whose values `base` has in the fitted columns
-    given: Array  # marks the outputs that the reference sets
-    columns: Array  # the indices of the trajectory's columns that are fitted
-    basis: Array  # a row for each row of the trajectory
-    coefficients: Array  # in standard deviations
-    starts: Array  # alternative initial coefficients, tried if a setpoint fits poorly
-    best: Array  # the best coefficients so far, while `starts` are tried
-    scale: Array  # the weight of each output's residual
-    whiten: Array  # decorrelates the residuals along a segment
-    drift_limit: Array  # (span, nx): how far a setpoint's target may follow the predictor's drift
-    point: Array  # the target's first future row when `jacobian` was computed
-    jacobian: Array  # of the residuals, with a row for each coefficient
-    normal: Array  # this and the rest are work arrays
+    horizon: int
+    reference: Array
+    base: Array
+    origin: Array
+    given: Array
+    columns: Array
+    basis: Array
+    coefficients: Array
+    starts: Array
+    best: Array
+    scale: Array
+    whiten: Array
+    drift_limit: Array
+    point: Array
+    jacobian: Array
     factor: Array
     weighted: Array
     residual: Array
     step: Array
+
+    @property
+    def functions(self) -> int:
+        return int(self.basis.shape[1])
 
     @classmethod
     def of(cls, model: Model, weighted_states: Array, covariance: Array, horizon: int) -> "Target":
@@ -61,7 +55,7 @@ class Target(NamedTuple):
         columns = np.flatnonzero(read & ~model.free & ~np.r_[given, np.zeros(shape.nu, dtype=bool)])
         covariance = covariance[:, : shape.span, : shape.span]
         error = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)).T
-        if len(model.gains):
+        if model.is_multistep:
             pooled = (covariance / std[:, None, None] ** 2).mean(axis=0)
             whiten = np.linalg.inv(np.linalg.cholesky(pooled + np.diag(_INDEPENDENT * np.diag(pooled) + _MIN_VARIANCE)))
             scale, drift_limit = 1 / std, _DRIFT_LIMIT * error
@@ -70,7 +64,7 @@ class Target(NamedTuple):
         basis = _basis(shape)
         size, residuals = basis.shape[1] * len(columns), shape.steps * shape.ny
         return cls(
-            state=np.zeros(1, STATE),
+            state=new_state("TargetState"),
             horizon=horizon,
             reference=np.zeros((shape.steps, shape.nx)),
             base=np.zeros(shape.size),
@@ -79,29 +73,18 @@ class Target(NamedTuple):
             columns=columns,
             basis=basis,
             coefficients=np.zeros(size),
-            starts=_starts(columns < shape.ny, model.linear or bool(len(model.gains))),
+            starts=_starts(columns < shape.ny, model.linear or model.is_multistep),
             best=np.zeros(len(columns)),
             scale=np.r_[scale * (states | ~model.free[: shape.nx]), np.zeros(shape.ny - shape.nx)],
             whiten=np.ascontiguousarray(np.tril(whiten)),
             drift_limit=np.ascontiguousarray(drift_limit),
             point=np.zeros(shape.width),
             jacobian=np.zeros((size, residuals)),
-            normal=np.zeros((size, size)),
             factor=np.zeros((size, size)),
             weighted=np.zeros(residuals),
-            residual=np.zeros(shape.span * shape.ny),
+            residual=np.zeros(residuals),
             step=np.zeros(size),
         )
-
-
-@kernel
-def distinct_rows(reference: Array, rows: int) -> int:
-    """Return the number of `rows`, not counting repeats of the last row at the end. A setpoint has one."""
-    for k in range(rows - 1, 0, -1):
-        for j in range(reference.shape[1]):
-            if reference[k, j] != reference[k - 1, j]:
-                return k + 1
-    return 1
 
 
 def _starts(is_state: Array, needless: bool) -> Array:

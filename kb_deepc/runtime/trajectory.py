@@ -1,17 +1,4 @@
-"""The trajectory array: the memory layout shared by the history, the plan, the target and the cost's gradients.
-
-Row k holds the outputs y_k and the input u_{k-1} that led to them. Rows -past..0 are measured, and the rest planned.
-The outputs are the states, then the nonlinear functions of them that costs and constraints use, then any angles that
-are recovered from a cosine and a sine. The array is stored flat. With past = 1:
-
-    y_-1 u_-2 | y_0 u_-1 | y_1 u_0 | y_2 u_1 | ... | y_steps u_steps-1
-
-The predictor fills one *segment* of `span` rows at a time, from the past+1 rows before it, which are its *window*.
-A segment is a stage of the optimal control problem, and its window is that stage's state. A NARX model has one
-segment for each step (span = 1). A multi-step (DeePC) predictor has a single one (span = steps).
-
-Costs and constraints are written on flat indices, so rate terms and costs on earlier samples need no special code.
-"""
+"""The sizes and indices of the trajectory array, whose layout core/trajectory.h describes."""
 
 from typing import NamedTuple
 
@@ -23,13 +10,13 @@ from kb_deepc.arrays import Array
 class Dimensions(NamedTuple):
     """The sizes of a trajectory array, and the flat indices of its parts."""
 
-    past: int  # samples before the present one that the predictor reads
-    steps: int  # planned steps: the lookahead
-    span: int  # rows in a segment
-    nx: int  # states, which are the first outputs
-    ny: int  # outputs
-    nu: int  # inputs
-    width: int  # of a row: ny + nu
+    past: int
+    steps: int
+    span: int
+    nx: int
+    ny: int
+    nu: int
+    width: int
 
     @property
     def size(self) -> int:

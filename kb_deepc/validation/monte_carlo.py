@@ -25,7 +25,7 @@ from kb_deepc.mpc.nonlinear_outputs import NonlinearOutputs
 from kb_deepc.mpc.predictors.windows import Windows
 from kb_deepc.mpc.problem import Problem
 from kb_deepc.mpc.provenance import Provenance
-from kb_deepc.mpc.solvers.general_step import needs_general_step
+from kb_deepc.mpc.solvers import needs_general_step
 from kb_deepc.mpc.time_budget import step_time_range
 from kb_deepc.settings import Settings
 from kb_deepc.threads import one_thread

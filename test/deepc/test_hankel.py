@@ -11,7 +11,8 @@ from kb_deepc.deepc.excitation import excitation
 from kb_deepc.deepc.hankel import Hankel
 from kb_deepc.expressions.algebra import variables
 from kb_deepc.mpc.predictors.windows import Windows
-from kb_deepc.runtime.rollout import Rollout, backpropagate, roll, sensitivity, set_initial_condition
+from kb_deepc.runtime.library import call
+from kb_deepc.runtime.rollout import Rollout
 from kb_deepc.runtime.tape import assemble
 from kb_deepc.settings import Settings
 
@@ -72,25 +73,23 @@ def test_the_roll_out_is_causal_and_its_derivatives_are_right(seed, bilinear, pa
     gains = regression.gains(regression.gram_matrices(hankel.windows), 1.0)
     x, recorded = (part[:1] for part in hankel.windows.arrays())
     rollout = Rollout.empty(layout, gains)
-    set_initial_condition(layout, np.hstack([x[0], np.vstack([np.zeros(nu), recorded[0]])]), rollout)
+    history = np.hstack([x[0], np.vstack([np.zeros(nu), recorded[0]])])
     c = rollout.c
 
     def rolled(u):
-        rollout.u[:] = (u - layout.input_center).ravel()
-        roll(layout, gains, rollout)
+        call("roll", layout, gains, rollout, history, history.shape[1], u - layout.input_center, 1, rollout.on_z)
         return rollout.z.reshape(5, -1).copy()
 
-    np.testing.assert_allclose(c, hankel.columns(x, recorded)[0][0, : len(c)], atol=1e-12)
     u = rng.normal(size=(4, nu))
     z = rolled(u)
+    np.testing.assert_allclose(c, hankel.columns(x, recorded)[0][0, : len(c)], atol=1e-12)
     steps = (u - layout.input_center)[:, :, None] * np.c_[np.ones(4), z[:-1]][:, None, : layout.factors]
     np.testing.assert_allclose(np.r_[c, steps.ravel()] @ gains, z[1:].ravel(), atol=1e-12)
     perturbations = 1e-6 * np.eye(u.size).reshape(-1, *u.shape)
     jacobian = np.array([(rolled(u + d) - rolled(u - d))[1:].ravel() / 2e-6 for d in perturbations])
     rolled(u)
-    sensitivity(layout, gains, rollout)
-    np.testing.assert_allclose(rollout.jacobian, jacobian, atol=1e-7)
     weights, gradient = rng.normal(size=jacobian.shape[1]), np.zeros(u.size)
     rollout.on_z[:] = weights
-    backpropagate(layout, gains, rollout, gradient)
+    call("differentiate_roll", layout, gains, rollout, gradient)
+    np.testing.assert_allclose(rollout.jacobian, jacobian, atol=1e-7)
     np.testing.assert_allclose(gradient, jacobian @ weights, atol=1e-6)

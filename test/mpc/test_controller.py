@@ -9,7 +9,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from kb_deepc import DataError, Dataset, SettingError, make_controller
-from kb_deepc.runtime import active_set
+from kb_deepc.runtime import ocp
 
 SMALL = {"lifting": ["poly:2"], "method": "kb-deepc", "u_min": -1, "u_max": 1}
 PATHS = {
@@ -205,5 +205,5 @@ def test_a_retuned_controller_is_the_one_that_a_fresh_build_gives(recorded, term
 def test_a_plan_with_more_active_bounds_than_there_is_room_for_is_not_called_optimal(recorded, monkeypatch):
     options = {"method": "kl-deepc", "lifting": [], "past": 0, "u_min": -0.01, "u_max": 0.01, "envelope": "none"}
     roomy = make_controller(recorded("vdp"), **options)
-    monkeypatch.setattr(active_set, "MAX_ACTIVE", 3)
+    monkeypatch.setattr(ocp, "MAX_ACTIVE", 3)
     assert [one.step([0.8, 0.8]).status for one in (roomy, roomy.retuned())] == ["optimal", "iteration_limit"]

@@ -10,7 +10,7 @@ from kinds import KINDS, dataset
 
 from kb_deepc import Controller, Dataset, SettingError, make_controller
 from kb_deepc.mpc.predictors.regressors import multistep_gains
-from kb_deepc.runtime.adaptation import model_update
+from kb_deepc.runtime.library import call
 
 NOISE = 1e-3
 METHODS = {
@@ -174,10 +174,10 @@ def test_the_correction_survives_a_stop_and_mistrusted_steps_are_not_fitted():
 @given(st.integers(0, 2**32 - 1))
 def test_corrected_gains_are_those_of_the_corrected_one_step_model(seed):
     controller = exact_linear()
-    ocp, estimator, predictor = controller._work.ocp, controller._work.estimator, controller._model.predictor
+    estimator, predictor = controller._work.estimator, controller._model.predictor
     update, nx = estimator.update, predictor.nx
     update.pending[:] = 0.1 * np.random.default_rng(seed).normal(size=update.pending.shape)
-    while not model_update._correct_gains(ocp.model, update):
+    while not call("correct_gains", controller._bound):
         pass
     change = predictor.gains[: update.pending.shape[1], :nx] - np.eye(update.pending.shape[1], nx, -1)
     expected = multistep_gains(predictor.regressors, change + update.pending.T)
@@ -199,8 +199,8 @@ def test_every_kind_computes_its_own_one_step_residual_and_is_saved_unadapted(ki
     (x, u), estimator = data.episodes[0], controller._work.estimator
     for k in range(20):
         controller.step(x[k], x[k], u[k - 1] if k else None)
-    terms = len(estimator.fit.penalty)
-    assert (estimator.sample[terms : estimator.fit.weights] ** 2 < 50 * controller._model.prior.levels[0]).all()
+    residuals = estimator.sample[estimator.fit.terms :][: estimator.fit.outputs]
+    assert (residuals**2 < 50 * controller._model.prior.levels[0]).all()
     controller.save(tmp_path / "saved.npz")
     controller.forget()
     loaded = Controller.load(tmp_path / "saved.npz")

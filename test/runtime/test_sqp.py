@@ -11,8 +11,8 @@ from scipy.optimize import nnls
 from kb_deepc import make_controller
 from kb_deepc.mpc.solvers.condensing import CondensedOcp
 from kb_deepc.plants import PLANTS
-from kb_deepc.runtime import active_set, step
-from kb_deepc.runtime.riccati import backward_pass, factorise, forward_pass
+from kb_deepc.runtime.library import call
+from kb_deepc.runtime.ocp import ActiveSet
 from kb_deepc.simulation.closed_loop import record
 
 NARX = {"method": "kb-chained", "past": 2, "lookahead": 14, "lifting": ["sin(x1)", "u1*x2", "u2[-1]*cos(x1[-1])"]}
@@ -43,9 +43,7 @@ def solved(request):
     """A workspace that has planned twice, and its condensed problem."""
     controller, start = controller_of(request.param)
     controller.step(controller.step(start).states[0])
-    work = controller._work
-    run_step = step.bind_step(work)
-    return work, CondensedOcp(work.ocp, work.iterate, lambda phase: run_step(phase, 1, False))
+    return controller._work, CondensedOcp(controller._bound)
 
 
 def test_the_derivatives_of_the_trajectory_and_of_the_cost_match_differences(solved):
@@ -62,16 +60,13 @@ def test_the_derivatives_of_the_trajectory_and_of_the_cost_match_differences(sol
 
 
 def test_the_riccati_recursion_gives_the_dense_newton_step(solved):
-    (ocp, iterate), dense = (solved[0].ocp, solved[0].iterate), solved[1]
-    shape, trajectory = ocp.model.shape, dense.simulate(iterate.trajectory[dense.inputs].copy()).copy()
-    jacobian = dense.trajectory_jacobian(trajectory)
-    gradient, w, change = dense.evaluate()[1], np.zeros(len(dense.inputs)), np.zeros(shape.size)
-    newton = np.linalg.solve(dense.hessian(jacobian), jacobian @ gradient) @ jacobian
-    factorise(ocp.model, ocp.objective, ocp.riccati, iterate.trajectory, iterate.jacobians, iterate.factors, 0.0)
-    riccati = ocp.model.indices, shape.span * shape.width, ocp.riccati, iterate.jacobians, iterate.factors
-    backward_pass(*riccati, shape.segments - 1, gradient / 2, w)
-    forward_pass(*riccati, w, change)
-    np.testing.assert_allclose(change, newton, atol=1e-7)
+    work, dense = solved
+    trajectory = dense.simulate(work.iterate.trajectory[dense.inputs].copy()).copy()
+    jacobian, gradient = dense.trajectory_jacobian(trajectory), dense.evaluate()[1]
+    newton = -np.linalg.solve(dense.hessian(jacobian), jacobian @ gradient) @ jacobian
+    work.ocp.gradient[:], work.iterate.state["damping"] = gradient / 2, 0
+    call("newton_step", work)
+    np.testing.assert_allclose(work.ocp.change, newton, atol=1e-7)
 
 
 @pytest.mark.parametrize("limits", [{}, {"du_max": 0.15, "constraints": "x1^2 + x2^2 >= 0.2"}], ids=["box", "rows"])
@@ -90,12 +85,11 @@ def test_the_active_set_solves_the_dual_also_with_repeated_and_clashing_rows(see
     rng, softness = np.random.default_rng(seed), 1e-3
     normals, values, free = rng.normal(size=(rows, variables)), rng.normal(size=rows), rng.normal(size=variables)
     normals[-1] = rng.choice([-1, 1]) * normals[0]
-    active, step = active_set.ActiveSet.empty(rows, variables), free.copy()
+    active, step = ActiveSet.empty(rows, variables, rows), free.copy()
     while (excess := np.where(active.member, 0, values + normals @ step)).max() > 1e-9:
-        row, count = excess.argmax(), active.sizes["count"][0]
+        row, count = excess.argmax(), active.count[0]
         active.normals[count], active.excess[count] = normals[row], values[row] + normals[row] @ free
-        active_set.append(active, row, softness)
-        active_set.solve_dual(active, free, step)
+        call("activate", active, int(row), softness, free, step)
     root = np.linalg.cholesky(normals @ normals.T + softness * np.eye(rows))
     multipliers = nnls(root.T, np.linalg.solve(root, values + normals @ free))[0]
     np.testing.assert_allclose(step, free - multipliers @ normals, atol=1e-5)

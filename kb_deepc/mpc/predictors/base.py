@@ -9,7 +9,7 @@ import numpy as np
 from kb_deepc.arrays import Array
 from kb_deepc.expressions.parser import Tree
 from kb_deepc.runtime.actuator_limits import ActuatorLimits
-from kb_deepc.runtime.adaptation.correction import Correction
+from kb_deepc.runtime.adaptation import Correction
 from kb_deepc.runtime.model import Model
 
 DIFFERENCE_STEP = 1e-3  # in standard deviations, for the derivatives of `drift`: trades truncation against rounding

@@ -18,9 +18,10 @@ from kb_deepc.expressions.planar import local_trees, world_trees
 from kb_deepc.mpc.predictors.base import Predictor, Scaling
 from kb_deepc.mpc.predictors.regressors import Regressors
 from kb_deepc.runtime.actuator_limits import ActuatorLimits
-from kb_deepc.runtime.adaptation.correction import Correction
+from kb_deepc.runtime.adaptation import Correction
+from kb_deepc.runtime.library import call
 from kb_deepc.runtime.model import Model, variable_indices
-from kb_deepc.runtime.rollout import Rollout, roll_all
+from kb_deepc.runtime.rollout import Rollout
 from kb_deepc.runtime.tape import assemble
 from kb_deepc.runtime.trajectory import Dimensions
 
@@ -52,8 +53,10 @@ class MultistepPredictor(Predictor):
     def _lifted_future(self, x: Array, u: Array, gains: Array) -> Array:
         histories = np.zeros((len(x), self.past + 1, self.nx + self.nu))  # each state, with the input before it
         histories[:, :, : self.nx], histories[:, 1:, self.nx :] = x, u[:, : self.past]
-        planned = np.ascontiguousarray((u[:, self.past :] - self.layout.input_center).reshape(len(u), -1))
-        return roll_all(self.layout, gains, Rollout.empty(self.layout, gains), histories, planned)
+        planned = u[:, self.past :] - self.layout.input_center
+        rollout, future = Rollout.empty(self.layout, gains), np.empty((len(u), gains.shape[1]))
+        call("roll", self.layout, gains, rollout, histories, histories.shape[2], planned, len(u), future)
+        return future
 
     def unwrapped(self, x: Array) -> Array:
         return frames.centred(x, 0, dict.fromkeys(self.all_angles, 0.0))
@@ -103,9 +106,11 @@ class MultistepPredictor(Predictor):
             shape=sizes,
             indices=indices,
             outputs=assemble(outputs, len(indices) + ny, len(indices) + ny),
+            constant_partials=np.zeros((0, 3)),
             to_local=assemble(self.to_local(variables(ny), variables(ny, ny)), 2 * ny),
             measure=assemble([*variables(nx), *functions]),
             velocity=assemble([ZERO] * ny),
+            weights=np.zeros(0),
             layout=self.layout,
             gains=self.gains.copy(),
             readout=readout,

@@ -21,12 +21,13 @@ from kb_deepc.expressions.parser import Tree
 from kb_deepc.expressions.planar import local_trees, rotated, world_trees
 from kb_deepc.mpc.predictors.base import Predictor, Scaling
 from kb_deepc.mpc.predictors.coordinates import Coordinates
-from kb_deepc.runtime.actuator_limits import ActuatorLimits, limit_row
-from kb_deepc.runtime.adaptation.correction import Correction
-from kb_deepc.runtime.jit import compiled
-from kb_deepc.runtime.model import Model, variable_indices
+from kb_deepc.runtime.actuator_limits import ActuatorLimits
+from kb_deepc.runtime.adaptation import Correction
+from kb_deepc.runtime.binding import Bound
+from kb_deepc.runtime.library import call
+from kb_deepc.runtime.model import Model, split_off_constants, variable_indices
 from kb_deepc.runtime.rollout import RegressorLayout
-from kb_deepc.runtime.tape import Tape, assemble, run
+from kb_deepc.runtime.tape import Tape, assemble
 from kb_deepc.runtime.trajectory import Dimensions
 
 _Signals = Callable[[str, int, int], Tree]  # the expression for a signal, given its kind, index and lag
@@ -53,11 +54,11 @@ class NarxPredictor(Predictor):
     @np.errstate(all="ignore")
     def predict(self, x: Array, u: Array) -> Array:
         """Return states (B, n, nx) for any number n of steps: a free-run simulation."""
-        (sizes, indices, tape), nx = self.one_step, self.coordinates.nx
+        sizes, nx = self.one_step[0], self.coordinates.nx
         trajectories = np.zeros((len(x), u.shape[1] + 1, sizes.width))
         trajectories[:, : self.past + 1, : sizes.ny] = self.unwrapped(x)
         trajectories[:, 1:, sizes.ny :], trajectories[:, 0, sizes.ny :] = u, u[:, 0]
-        _simulate(sizes, indices, tape, self.limits, trajectories.reshape(len(x), -1), 0)
+        call("simulate_narx", *self._bound, np.zeros(sizes.ny), trajectories, *trajectories.shape[:2], 0)
         states, present = trajectories[:, self.past + 1 :, :nx], trajectories[:, self.past : self.past + 1]
         # Continue from the caller's number of turns, and the caller's sign of each quaternion.
         for index in (index for index in self.coordinates.all_angles if index < nx):
@@ -68,10 +69,13 @@ class NarxPredictor(Predictor):
 
     def advance(self, trajectory: Array, disturbance: Array) -> None:
         """Predict the last of the past+2 rows of `trajectory` in place, with `disturbance` added to the change."""
+        disturbances = np.broadcast_to(disturbance, self.one_step[0].ny)
+        call("simulate_narx", *self._bound, disturbances, trajectory, 1, self.past + 2, self.past + 1)
+
+    @cached_property
+    def _bound(self) -> tuple[Bound[Dimensions], Bound[Tape], Array, Bound[ActuatorLimits]]:
         sizes, indices, tape = self.one_step
-        tape = tape._replace(registers=tape.registers.copy())
-        tape.registers[len(indices) : len(indices) + sizes.ny] = disturbance
-        _simulate(sizes, indices, tape, self.limits, trajectory.reshape(1, -1), self.past + 1)
+        return Bound(sizes), Bound(tape), indices, Bound(self.limits)
 
     @cached_property
     def one_step(self) -> tuple[Dimensions, Array, Tape]:
@@ -85,13 +89,12 @@ class NarxPredictor(Predictor):
         """Each step is a segment, and every nonlinear output is computed from the predicted state."""
         coordinates, (sizes, indices, outputs) = self.coordinates, self._equations(steps, functions)
         tape = assemble(outputs, len(indices) + sizes.ny, len(indices))
-        derivatives = tape.partials[:, 2]  # their registers: the model is linear if none is a variable or is computed
-        constant = (derivatives >= tape.variables) & ~np.isin(derivatives, tape.code[:, 1])
+        is_affine, weights = bool(tape.is_constant[tape.derivatives].all()), np.zeros(0)
         if adaptive:
             used, support = self._support()
-            first, weights = len(indices) + sizes.ny, self.weights[used].T[support]
-            tape = assemble(self._equations(steps, functions, adaptive)[2], first + len(weights), len(indices))
-            tape.registers[first : tape.variables] = weights
+            weights = self.weights[used].T[support]
+            tape = assemble(self._equations(steps, functions, adaptive)[2], tape.variables + len(weights), len(indices))
+        tape, constant_partials = split_off_constants(tape)
         row, columns = variables(sizes.ny), self._columns(sizes)
         read = {index for tree in (*coordinates.derived.values(), *functions) for _, index, _ in signals(tree)}
         free = [columns[index] for index in coordinates.free if index not in read] + [0, 1] * coordinates.planar
@@ -106,9 +109,11 @@ class NarxPredictor(Predictor):
             shape=sizes,
             indices=indices,
             outputs=tape,
+            constant_partials=constant_partials,
             to_local=assemble(local_trees(row, variables(3, sizes.ny)) if coordinates.planar else row, 2 * sizes.ny),
             measure=assemble([*row[: sizes.nx], *functions, *pair_angles]),
             velocity=assemble(last_change),
+            weights=weights,
             layout=RegressorLayout(assemble([]), np.zeros(sizes.nu), self.past, 1, 1),
             gains=np.zeros((0, 0)),
             readout=np.zeros((0, 1)),
@@ -120,7 +125,7 @@ class NarxPredictor(Predictor):
             std=np.insert(scaling.std, first_angle, [np.hypot(*scaling.std[[*pair]]) for pair in coordinates.pairs]),
             planar=coordinates.planar,
             plain=False,
-            linear=bool(constant.all()) and not coordinates.all_angles,
+            linear=is_affine and not coordinates.all_angles,
         )
 
     def unwrapped(self, x: Array) -> Array:
@@ -228,21 +233,3 @@ def _in_body_frame(world: _Signals, planar: bool) -> _Signals:
         return local_trees(*poses)[index] if lag else ZERO
 
     return local
-
-
-@compiled
-def _simulate(
-    sizes: Dimensions, indices: Array, tape: Tape, limits: ActuatorLimits, trajectories: Array, first: int
-) -> None:
-    """Fill in each of `trajectories` from its first past+1 rows. The actuators' limits apply from the row `first`."""
-    registers, width = tape.registers.copy(), sizes.width
-    for b in range(len(trajectories)):
-        trajectory = trajectories[b]
-        for row in range(first, len(trajectory) // width):
-            limit_row(limits, trajectory, row, width)
-            if row > sizes.past:
-                for i in range(len(indices)):
-                    registers[i] = trajectory[(row - sizes.past - 1) * width + indices[i]]
-                run(tape.code, registers, tape.value_lines)
-                for j in range(sizes.ny):
-                    trajectory[row * width + j] = registers[tape.results[j]]

@@ -6,7 +6,7 @@
 
 z is the lifted state, (x) is the Kronecker product, and inputs are measured from their centre. The context c is known
 when a plan is made. s_i holds the paper's u_i and v_i, so w is one column of its [Z_0; U; V], with the rows in order
-of time. The compiled code in `runtime.rollout` follows the same layout.
+of time. runtime/core/rollout.h follows the same layout.
 """
 
 from collections.abc import Mapping, Sequence

@@ -16,19 +16,18 @@ from kb_deepc.mpc.predictors.linearised import LinearisedPredictor
 from kb_deepc.mpc.predictors.multistep import MultistepPredictor
 from kb_deepc.mpc.predictors.narx import NarxPredictor
 from kb_deepc.runtime.actuator_limits import ActuatorLimits
-from kb_deepc.runtime.tape import OPERATIONS, Tape, assemble
+from kb_deepc.runtime.tape import Tape, assemble
 
 Symbolic: TypeAlias = casadi.SX | casadi.MX
 Samples = list[Symbolic]  # a column vector for each sample, oldest first
 
 MAX_SX_UNKNOWNS = 150  # in an implicit predictor's linear system: written out as SX, a larger one takes gigabytes
 _OPERATIONS = {  # CasADi has the others under the same names, as functions of one operand
-    "a*b+c": lambda a, b, c: a * b + c,
-    "/": lambda a, b, _: a / b,
-    "^": lambda a, b, _: casadi.power(a, b),
-    "atan2": lambda a, b, _: casadi.atan2(a, b),
-    "wrap": lambda a, *_: _wrap(a),
-    "abs": lambda a, *_: casadi.fabs(a),
+    "/": lambda a, b: a / b,
+    "^": casadi.power,
+    "atan2": casadi.atan2,
+    "wrap": lambda a, _: _wrap(a),
+    "abs": lambda a, _: casadi.fabs(a),
 }
 
 
@@ -65,11 +64,14 @@ def step_function(predictor: Predictor, nx: int) -> casadi.Function:
 def _evaluate(tape: Tape, *arguments: Symbolic) -> Symbolic:
     """Return the results of `tape`, whose variables are the `arguments`, stacked."""
     argument = casadi.vertcat(*arguments)
-    point, registers = casadi.SX.sym("point", argument.numel()), list(map(casadi.SX, tape.registers.tolist()))
+    point, registers = casadi.SX.sym("point", argument.numel()), list(map(casadi.SX, tape.constants.tolist()))
     registers[: tape.variables] = casadi.vertsplit(point)[: tape.variables]
-    for operation, target, *operands in tape.code[: tape.value_lines].tolist():
-        name, (a, b, c) = OPERATIONS[operation], (registers[operand] for operand in operands)
-        registers[target] = _OPERATIONS[name](a, b, c) if name in _OPERATIONS else getattr(casadi, name)(a)
+    for name, result, first, pairs in tape.lines():
+        a, b = registers[pairs[0][0]], registers[pairs[0][1]]
+        if name == "sum":
+            registers[result] = sum((registers[i] * registers[j] for i, j in pairs), registers[first])
+        else:
+            registers[result] = _OPERATIONS[name](a, b) if name in _OPERATIONS else getattr(casadi, name)(a)
     return casadi.Function("tape", [point], [casadi.vcat([registers[i] for i in tape.results.tolist()])])(argument)
 
 
@@ -112,7 +114,7 @@ def _narx(narx: NarxPredictor, x: Samples, inputs: Samples, first: int) -> Sampl
 
 
 def _limit(limits: ActuatorLimits, states: Samples, inputs: Samples, k: int) -> None:
-    """Apply the actuators' limits to `inputs[k]`, as `runtime.actuator_limits` does."""
+    """Apply the actuators' limits to `inputs[k]`, as runtime/core/actuator_limits.h does."""
     for a, (rate, reach) in enumerate(zip(limits.rate.tolist(), limits.reach.tolist(), strict=True)):
         if k and rate < math.inf:
             inputs[k][a] = _clip(inputs[k][a], inputs[k - 1][a] - rate, inputs[k - 1][a] + rate)

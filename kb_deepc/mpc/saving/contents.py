@@ -24,7 +24,7 @@ from kb_deepc.mpc.saving import archive
 from kb_deepc.mpc.saving.fields import DocumentField, StoredArrays, tree_to_json
 from kb_deepc.mpc.saving.predictors import Stored, read_multistep, read_narx, write_predictor
 from kb_deepc.mpc.time_budget import check_size
-from kb_deepc.runtime.adaptation.prior import Prior
+from kb_deepc.runtime.adaptation import Prior
 from kb_deepc.settings import Settings
 
 _CREST_FACTOR = 3.0  # the usual ratio of the largest recorded change to its RMS

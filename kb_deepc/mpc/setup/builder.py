@@ -1,4 +1,4 @@
-"""Assembles the `Workspace` of runtime/step.py from its parts."""
+"""Assembles the `Workspace` of the runtime from its parts."""
 
 import numpy as np
 
@@ -12,18 +12,20 @@ from kb_deepc.mpc.setup.constraints import build_constraints
 from kb_deepc.mpc.setup.objective import build_objective
 from kb_deepc.mpc.setup.target_problem import build_target_problem
 from kb_deepc.mpc.time_budget import allocate_iterations
-from kb_deepc.runtime import step, terminal_cost
-from kb_deepc.runtime.adaptation.correction import Correction
-from kb_deepc.runtime.adaptation.estimator import Estimator
-from kb_deepc.runtime.adaptation.prior import Prior
-from kb_deepc.runtime.admissible_target import TargetProblem
+from kb_deepc.runtime import terminal_cost
+from kb_deepc.runtime.adaptation import Correction, Estimator, Prior
+from kb_deepc.runtime.binding import Bound, changing_arrays, new_state
 from kb_deepc.runtime.envelope_limits import EnvelopeLimits
-from kb_deepc.runtime.estimation import DisturbanceObserver, StateFilter
+from kb_deepc.runtime.estimation import DisturbanceObserver, StateFilter, SteadyInput
+from kb_deepc.runtime.governor import Governor, TargetProblem
+from kb_deepc.runtime.library import call
 from kb_deepc.runtime.multistart import Multistart
 from kb_deepc.runtime.ocp import Iterate, Ocp
-from kb_deepc.runtime.reference_governor import Governor
 from kb_deepc.runtime.target import Target
+from kb_deepc.runtime.workspace import Workspace
 from kb_deepc.settings import Settings
+
+_MAX_WARM_UP = 200  # steps in which the terminal cost may converge before the first command
 
 
 class WorkspaceBuilder:
@@ -40,7 +42,17 @@ class WorkspaceBuilder:
         self._enabled = settings.formulation == "causal" and settings.envelope == "auto"
         self.envelope = find_envelope(problem, model, identified, origin) if origin and self._enabled else None
 
-    def build(self) -> step.Workspace:
+    def build(self) -> Workspace:
+        """Return the workspace, ready for its first step."""
+        work = self._assemble()
+        _converge_terminal_cost(work)
+        if self._problem.inequalities:  # widen the steady state's margins to the closed loop's variance
+            self._margins.allow_for(closed_loop_std(work.ocp, work.terminal, self._identified))
+            limits, admissible = self._steady_state_limits()
+            work = work._replace(ocp=work.ocp._replace(envelope=limits), admissible=admissible)
+        return work
+
+    def _assemble(self) -> Workspace:
         problem, identified, settings, model = self._problem, self._identified, self._settings, self._model
         shape, (iterations, restarts, riccati_updates) = (
             model.shape,
@@ -50,36 +62,29 @@ class WorkspaceBuilder:
         error = np.sqrt(identified.covariance[:, 0, 0] + identified.noise**2)
         objective = build_objective(problem, model, identified, settings)
         ocp = Ocp.of(model, objective, build_constraints(problem, model, self._margins), limits)
-        return step.Workspace(
-            state=np.array([(-1, 1, 0, 0)], step.STATE),
+        iterate = Iterate.empty(ocp)
+        return Workspace(
+            state=new_state("StepState"),
             measured=np.zeros(shape.nx),
             reference=np.zeros((shape.steps, shape.nx)),
             applied=np.zeros(shape.nu),
             result=np.zeros((settings.horizon, shape.nx + shape.nu)),
             rest=np.clip(identified.rest, problem.u_min, problem.u_max),
-            steady=np.clip(identified.rest, problem.u_min, problem.u_max),
             row=np.zeros(shape.width),
             ocp=ocp,
-            iterate=Iterate.empty(ocp),
-            multistart=Multistart.of(ocp, restarts),
+            iterate=iterate,
+            multistart=Multistart.of(ocp, iterate, restarts),
             admissible=admissible,
             governor=Governor.of(model, self.envelope, error, self._drift / shape.span),
             target=Target.of(model, problem.weighted_states, identified.covariance, settings.horizon),
             terminal=terminal_cost.TerminalCost.of(ocp, riccati_updates),
             state_filter=StateFilter.of(identified.filter_gain, identified.noise),
             disturbance=DisturbanceObserver.of(model, settings.horizon, settings.offset_free),
+            steady_input=SteadyInput.of(model, identified.rest, np.sqrt(identified.covariance[:, 0, 0])),
             estimator=self._estimator(),
             control_horizon=settings.control_horizon,
             iterations=iterations,
         )
-
-    def with_closed_loop_margins(self, work: step.Workspace) -> step.Workspace:
-        """Return `work` with steady-state margins for the closed-loop variance. Its terminal cost must be converged."""
-        if not self._problem.inequalities:
-            return work
-        self._margins.allow_for(closed_loop_std(work.ocp, work.terminal, self._identified))
-        limits, admissible = self._steady_state_limits()
-        return work._replace(ocp=work.ocp._replace(envelope=limits), admissible=admissible)
 
     def _steady_state_limits(self) -> tuple[EnvelopeLimits, TargetProblem]:
         problem, model, margins = self._problem, self._model, self._margins
@@ -93,3 +98,21 @@ class WorkspaceBuilder:
             return Estimator.of(self._model, predictor.correction(len(self._identified.evaluated)), prior)
         nothing = Correction([], [], [], np.zeros((0, 0), dtype=bool), np.zeros(0, np.int64), np.zeros(0, bool))
         return Estimator.of(self._model, nothing, Prior(np.zeros((0, 0)), np.zeros((4, 0))))
+
+
+def _converge_terminal_cost(work: Workspace) -> None:
+    """Find the terminal cost at the data's mean, from which each run starts. This leaves no other trace."""
+    bound, center = Bound(work), work.ocp.model.center[: len(work.measured)]
+    before = [(array, array.copy()) for array in changing_arrays(work)]
+    call("reset", bound)
+    work.measured[:] = center
+    call("observe", bound, 1, False)
+    for _ in range(_MAX_WARM_UP):
+        work.reference[0] = center
+        call("set_target", bound, 1)
+        if work.terminal.state["status"][0] != terminal_cost.ITERATING:
+            break
+    work.terminal.keep_as_initial(work.ocp)
+    for array, values in before:
+        array[...] = values
+    call("reset", bound)

@@ -1,4 +1,4 @@
-"""Builds the inequality constraints of every step in the plan, as the sparse rows of runtime/constraints.py.
+"""Builds the inequality constraints of every step in the plan, as the sparse rows of runtime/core/constraints.h.
 
 Input bounds and rate limits come first, and are hard. A servo's largest following error and the user's state
 constraints follow, and are soft. Each row is scaled to unit norm in standardised variables.
@@ -14,9 +14,9 @@ from kb_deepc.errors import SettingError
 from kb_deepc.mpc.constraint_tightening import Margins
 from kb_deepc.mpc.nonlinear_outputs import AffineForm
 from kb_deepc.mpc.problem import Problem
-from kb_deepc.runtime.constraints import Constraints
+from kb_deepc.runtime.binding import INDEX
 from kb_deepc.runtime.model import Model
-from kb_deepc.runtime.tape import INDEX
+from kb_deepc.runtime.ocp import Constraints
 
 MAX_CONSTRAINTS = 4000
 _BACK_OFF = 3e-7  # standard deviations by which soft rows are tightened, so that their slack violates no limit
@@ -58,7 +58,7 @@ def build_constraints(problem: Problem, model: Model, margins: Margins) -> Const
         original=original,
         margins=tightening,
         early=np.flatnonzero([row.early for row in rows]),
-        relaxed=np.zeros(len(rows)),
+        relaxed=np.zeros(len(user)),
         segments=np.maximum(last_rows - shape.past - 1, 0) // shape.span,
         earlier=np.array([index.get((row.kind, row.step - 1), -1) for row in rows]),
         first_soft=len(hard),

@@ -1,4 +1,4 @@
-"""Builds the cost of a plan from the user's weights and costs, in the sparse form of runtime/objective.py."""
+"""Builds the cost of a plan from the user's weights and costs, in the sparse form of runtime/core/objective.h."""
 
 from collections.abc import Sequence
 
@@ -10,9 +10,10 @@ from kb_deepc.expressions.parser import Tree, number
 from kb_deepc.mpc.identified_model import IdentifiedModel
 from kb_deepc.mpc.nonlinear_outputs import AffineForm
 from kb_deepc.mpc.problem import Problem
+from kb_deepc.runtime.binding import INDEX
 from kb_deepc.runtime.model import Model
-from kb_deepc.runtime.objective import Objective
-from kb_deepc.runtime.tape import INDEX, assemble
+from kb_deepc.runtime.riccati import Objective
+from kb_deepc.runtime.tape import assemble
 from kb_deepc.settings import Settings
 
 
@@ -49,17 +50,31 @@ def build_objective(problem: Problem, model: Model, identified: IdentifiedModel,
         for forms, first in ((outputs.cost, 1), (outputs.terminal_cost, shape.steps))
         for i, j, expression in _convex_hessian(forms, functions, model.std[: shape.nx])
     ]
+    offsets, bands = _upper_diagonals(pairs, weights, shape.size)
     return Objective(
         pairs=pairs,
         weights=weights,
         starts=np.cumsum([0, *map(len, segments)]),
+        offsets=offsets,
+        bands=bands,
         linear=linear,
         last_window=last_window,
-        terminal=np.zeros((len(last_window), len(last_window))),
+        terminal=np.zeros(len(last_window) * (len(last_window) + 1) // 2),
         curvature=assemble([entry[3] for entry in curvatures]),
         curved=np.array([entry[:3] for entry in curvatures], dtype=np.int64).reshape(-1, 3),
         scale=scale or 1.0,
+        window=np.zeros(len(last_window)),
+        on_window=np.zeros(len(last_window)),
     )
+
+
+def _upper_diagonals(pairs: Array, weights: Array, size: int) -> tuple[Array, Array]:
+    """Return the offsets of the diagonals of a symmetric matrix that hold entries, from 0 up, and those diagonals."""
+    upper = pairs[:, 1] >= pairs[:, 0]
+    offsets, which = np.unique(pairs[upper, 1] - pairs[upper, 0], return_inverse=True)
+    bands = np.zeros((len(offsets), size))
+    np.add.at(bands, (which, pairs[upper, 0]), weights[upper])
+    return offsets, bands
 
 
 def _caution_weights(problem: Problem, identified: IdentifiedModel, settings: Settings) -> Array:

@@ -1,14 +1,15 @@
-"""Sets up the steady-state problem of runtime/admissible_target.py."""
+"""Sets up the steady-state problem of runtime/core/admissible_target.h."""
 
 import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.mpc.constraint_tightening import Margins
 from kb_deepc.mpc.problem import Problem
-from kb_deepc.runtime.active_set import ActiveSet
-from kb_deepc.runtime.admissible_target import STATE, TargetProblem
+from kb_deepc.runtime.binding import new_state
 from kb_deepc.runtime.envelope_limits import Envelope
+from kb_deepc.runtime.governor import TargetProblem
 from kb_deepc.runtime.model import Model
+from kb_deepc.runtime.ocp import ActiveSet
 
 _GOAL_WEIGHT = 1e-6  # on x - r. f(x, u) - x has the weight 1, and so is nearly an equality constraint
 _MAX_MARGIN = 0.25  # of the distance between a state's two bounds
@@ -43,7 +44,7 @@ def build_target_problem(
     weights = (problem.q[-1] + problem.q_terminal) * np.outer(model.std[:nx], model.std[:nx])
     size = len(variables)
     return TargetProblem(
-        state=np.zeros(1, STATE),
+        state=new_state("TargetProblemState"),
         box=box,
         inner=inner,
         forms=forms,
@@ -57,13 +58,11 @@ def build_target_problem(
         goal=np.full(nx, np.nan),
         nearest=np.zeros(nx),
         point=np.zeros(shape.width),
-        row=np.zeros(shape.width),
-        trajectory=np.zeros((shape.past + 1 + shape.span) * shape.width),
-        residual=np.zeros(shape.span * shape.ny),
+        last_step=np.zeros(size),
         values=np.zeros(nx + len(limits)),
         jacobian=np.zeros((size, nx + len(limits))),
-        hessian=np.zeros((size, size)),
         factor=np.zeros((size, size)),
-        vectors=np.zeros((3, size)),
-        active=ActiveSet.empty(len(limits), size),
+        unconstrained=np.zeros(size),
+        step=np.zeros(size),
+        active=ActiveSet.empty(len(limits), size, len(limits)),
     )

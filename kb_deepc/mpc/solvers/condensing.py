@@ -4,26 +4,26 @@ With D the Jacobian of the trajectory t in the inputs, the cost has the gradient
 Hessian 2 D' W D, and the constraints A t <= b have the Jacobian A D. Here D is stored transposed.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import sparse
 
 from kb_deepc.arrays import Array
 from kb_deepc.frames import wrap
-from kb_deepc.runtime import step
-from kb_deepc.runtime.ocp import Iterate, Ocp
+from kb_deepc.runtime.binding import Bound
+from kb_deepc.runtime.library import call
+from kb_deepc.runtime.workspace import Workspace
 
 
 class CondensedOcp:
-    """Evaluates `ocp` and its derivatives on the trajectory of `iterate`. `run_phase` runs a phase of step.py.
+    """Evaluates a workspace's `ocp` and its derivatives on the trajectory of its iterate.
 
     `inputs` and `outputs` (steps, ny) are indices in the trajectory array. `matrix` is A without the input bounds,
     `soft` marks its soft rows, and `margins` is their tightening.
     """
 
-    def __init__(self, ocp: Ocp, iterate: Iterate, run_phase: Callable[[int], int]) -> None:
-        self.ocp, self._iterate, self._run_phase = ocp, iterate, run_phase
+    def __init__(self, bound: Bound[Workspace]) -> None:
+        ocp = self.ocp = bound.content.ocp
+        self._bound, self._iterate = bound, bound.content.iterate
         shape, rows, objective = ocp.model.shape, ocp.rows, ocp.objective
         self.inputs = shape.planned_inputs().ravel()
         self.outputs = np.array([shape.outputs(k + 1) for k in range(shape.steps)])
@@ -51,7 +51,7 @@ class CondensedOcp:
     def simulate(self, inputs: Array) -> Array:
         """Fill the trajectory with the prediction for `inputs`, and return it."""
         self._iterate.trajectory[self.inputs] = inputs
-        self._run_phase(step.SIMULATE)
+        call("simulate_plan", self._bound)
         return self._iterate.trajectory
 
     def set_lifted(self, inputs: Array, z: Array) -> None:
@@ -85,11 +85,12 @@ class CondensedOcp:
         """Return D' at a predicted `trajectory`: a row for each input."""
         model, shape, kept = self.ocp.model, self.ocp.model.shape, self._iterate.trajectory.copy()
         self._iterate.trajectory[:] = trajectory
-        self._run_phase(step.LINEARISE)
+        call("update_jacobians", self._bound)
         self._iterate.trajectory[:] = kept
         jacobian = np.zeros((shape.size, len(self.inputs)))
         jacobian[self.inputs, np.arange(len(self.inputs))] = 1
-        for outputs, jacobians in zip(self.outputs.reshape(shape.segments, -1), self._iterate.jacobians, strict=True):
+        by_segment = self.ocp.riccati.pattern.dense(self._iterate.jacobians)
+        for outputs, jacobians in zip(self.outputs.reshape(shape.segments, -1), by_segment, strict=True):
             jacobian[outputs] = jacobians @ jacobian[model.indices + outputs[0] - self.outputs[0, 0]]
         return jacobian.T
 
@@ -106,5 +107,5 @@ class CondensedOcp:
     def _weigh(self, errors: Array) -> Array:
         """Return the weight matrix, including the terminal cost, times `errors`."""
         objective, weighted = self.ocp.objective, self._weights @ errors
-        weighted[objective.last_window] += objective.terminal @ errors[objective.last_window]
+        weighted[objective.last_window] += objective.terminal_weights() @ errors[objective.last_window]
         return weighted

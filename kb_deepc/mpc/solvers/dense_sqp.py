@@ -11,7 +11,7 @@ from scipy.linalg import cho_factor, cho_solve
 from kb_deepc.arrays import Array
 from kb_deepc.mpc.solvers.programs import SingleShootingProgram
 from kb_deepc.mpc.solvers.qp import Qp, QpSolver
-from kb_deepc.runtime.sqp import CONVERGED, FAILED, STOPPED
+from kb_deepc.runtime.status import FAILED, ITERATION_LIMIT, OPTIMAL
 
 # A soft row's excess e, in standard deviations, costs PENALTY * (e + e^2) times the cost's scale.
 # The linear part makes the penalty exact: a row whose multiplier is below PENALTY is met.
@@ -52,10 +52,10 @@ def solve_sqp(program: SingleShootingProgram, variables: Array, iterations: int,
         remaining = move * min(move / last_move, 1.0) if last_move and not halving else move
         last_move = move
         if program.convex or (remaining < _TOLERANCE and merit - trial_merit < _TOLERANCE):
-            return (CONVERGED if np.isfinite(cost) else FAILED), values
+            return (OPTIMAL if np.isfinite(cost) else FAILED), values
         if halving == _MAX_HALVINGS:
             break
-    return STOPPED, values
+    return ITERATION_LIMIT, values
 
 
 def _penalty(values: Array, multiplier: float) -> float:

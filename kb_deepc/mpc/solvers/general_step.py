@@ -15,42 +15,38 @@ from kb_deepc.mpc.solvers.condensing import CondensedOcp
 from kb_deepc.mpc.solvers.dense_sqp import solve_sqp
 from kb_deepc.mpc.solvers.programs import SimultaneousProgram, SingleShootingProgram
 from kb_deepc.mpc.solvers.qp import solve_daqp, solve_osqp
-from kb_deepc.runtime import step
-from kb_deepc.runtime.constraints import VIOLATION
-from kb_deepc.runtime.sqp import FAILED
+from kb_deepc.runtime.binding import Bound
+from kb_deepc.runtime.library import call
+from kb_deepc.runtime.ocp import VIOLATION
+from kb_deepc.runtime.status import FAILED, HELD, REFUSED, SOFTENED
+from kb_deepc.runtime.workspace import Workspace
 from kb_deepc.settings import Settings
 from kb_deepc.threads import one_thread
-
-
-def needs_general_step(settings: Settings) -> bool:
-    """Whether the compiled solver cannot serve, or is not the one asked for."""
-    return settings.solver != "auto" or settings.formulation == "paper" or settings.method == "l-mpc"
 
 
 class GeneralStep:
     """Takes the place of the compiled `run_step` for a whole step."""
 
-    def __init__(self, work: step.Workspace, identified: IdentifiedModel, settings: Settings) -> None:
-        self._work, self._identified, self._settings = work, identified, settings
-        self._run_step = step.bind_step(work)
-        self._dense = CondensedOcp(work.ocp, work.iterate, lambda phase: self._run_step(phase, 1, False))
+    def __init__(self, bound: Bound[Workspace], identified: IdentifiedModel, settings: Settings) -> None:
+        self._work, self._identified, self._settings = bound.content, identified, settings
+        self._bound, self._dense = bound, CondensedOcp(bound)
         self._solver = _solver(settings)
         self._paper: SimultaneousProgram | None = None  # the last program solved: its z is the warm start
 
     @one_thread
     @np.errstate(all="ignore")  # overflow ends as the status `failed`
     def __call__(self, rows: int, has_applied: bool) -> int:
-        status = self._run_step(step.OBSERVE, rows, has_applied)
-        if status == step.REFUSED:
+        status = call("observe", self._bound, rows, has_applied)
+        if status == REFUSED:
             return status
-        if status != step.HELD:
-            self._set_target(max(rows, 1))
+        if status != HELD:
+            self._set_target(rows)
             before = self._work.iterate.trajectory.copy()
             status = self._solve()
             if status == FAILED:
                 self._work.iterate.trajectory[:], self._paper = before, None
                 self._work.state["age"] = self._settings.control_horizon
-        self._run_step(step.REPORT, rows, has_applied)
+        call("write_result", self._bound)
         return status
 
     def _set_target(self, rows: int) -> None:
@@ -59,7 +55,7 @@ class GeneralStep:
         if isinstance(predictor, LinearisedPredictor):
             work.terminal.point[:] = np.inf
             ocp.model.gains[:] = predictor.linearise_at(self._operating_point(rows), work.rest)
-        self._run_step(step.SET_TARGET, rows, False)
+        call("set_target", self._bound, rows)
         if isinstance(predictor, LinearisedPredictor):
             ocp.model.gains[:] = predictor.linearise_at(ocp.history[shape.states(0)], ocp.history[shape.inputs(-1)])
         if self._settings.formulation == "paper" and not work.reference[:rows].any() and not self._settings.offset_free:
@@ -87,7 +83,7 @@ class GeneralStep:
             outcome, values = self._solver(program, self._paper.start(inputs) if self._paper else inputs)
         except np.linalg.LinAlgError:
             return FAILED
-        return step.SOFTENED if outcome != FAILED and (values > program.margins + VIOLATION).any() else outcome
+        return SOFTENED if outcome != FAILED and (values > program.margins + VIOLATION).any() else outcome
 
 
 def _solver(settings: Settings) -> Callable[[SingleShootingProgram, Array], tuple[int, Array]]:

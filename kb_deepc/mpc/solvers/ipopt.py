@@ -8,7 +8,7 @@ import numpy as np
 from kb_deepc.arrays import Array
 from kb_deepc.mpc.solvers.dense_sqp import PENALTY
 from kb_deepc.mpc.solvers.programs import SingleShootingProgram
-from kb_deepc.runtime.sqp import CONVERGED, FAILED, STOPPED
+from kb_deepc.runtime.status import FAILED, ITERATION_LIMIT, OPTIMAL
 
 _IPOPT = {"print_level": 0, "sb": "yes", "tol": 1e-11, "max_iter": 200}  # tight: it is the other solvers' reference
 
@@ -54,7 +54,9 @@ class Ipopt:
         lower, upper = np.r_[lower, 0 * slack], np.r_[upper, slack + np.inf]
         result = self._solver(x0=np.r_[variables, slack], lbx=lower, ubx=upper, ubg=0)
         cost, values = program.evaluate(result["x"].full().ravel()[: len(variables)])
-        return FAILED if not np.isfinite(cost) else CONVERGED if self._solver.stats()["success"] else STOPPED, values
+        if not np.isfinite(cost):
+            return FAILED, values
+        return OPTIMAL if self._solver.stats()["success"] else ITERATION_LIMIT, values
 
     def _values(self, variables: Array) -> list[Array]:
         cost, values = self._program.evaluate(variables)

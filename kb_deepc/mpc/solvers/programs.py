@@ -11,8 +11,6 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from kb_deepc.arrays import Array
 from kb_deepc.mpc.predictors.implicit import ImplicitPredictor
 from kb_deepc.mpc.solvers.condensing import CondensedOcp
-from kb_deepc.runtime.jit import compiled
-from kb_deepc.runtime.linalg import add_rows
 
 
 class SingleShootingProgram:
@@ -113,24 +111,11 @@ class SimultaneousProgram(SingleShootingProgram):
         return gradient, self._chain_rule(np.ascontiguousarray(self._chain_rule(self.predictor.curvature).T)) + of_cost
 
     def _chain_rule(self, matrix: Array) -> Array:
-        return _chain_rule(matrix, len(self.c), self._lifted, self._u)
-
-
-@compiled
-def _chain_rule(matrix: Array, first: int, lifted: Array, u: Array) -> Array:
-    """Turn derivatives in (w, z), one in each column of `matrix`, into derivatives in (u, z). s_0 is at row `first`."""
-    (horizon, nu), factors = u.shape, lifted.shape[1]
-    future = first + horizon * nu * factors
-    nz = (len(matrix) - future) // horizon
-    out = np.zeros((u.size + horizon * nz, matrix.shape[1]))
-    for i in range(horizon):
-        for k in range(nz):
-            to, source = out[u.size + i * nz + k], matrix[future + i * nz + k]
-            for j in range(len(to)):
-                to[j] = source[j]
-        for a in range(nu):
-            at = first + (i * nu + a) * factors
-            add_rows(out[i * nu + a], lifted[i], matrix, at, 0)
-            for k in range(factors - 1 if i else 0):
-                add_rows(out[u.size + (i - 1) * nz + k], u[i, a : a + 1], matrix, at + 1 + k, 0)
-    return out
+        """Turn derivatives in (w, z), one in each column of `matrix`, into derivatives in (u, z)."""
+        columns, first_z = matrix.shape[1], len(matrix) - self.horizon * self.nz
+        on_terms = matrix[len(self.c) : first_z].reshape(self.horizon, self.nu, -1, columns)  # s_i = u_i (x) (1, z_i)
+        out = np.vstack([(self._lifted[:, None, None] @ on_terms).reshape(-1, columns), matrix[first_z:]])
+        if self.predictor.regressors.bilinear and self.horizon > 1:
+            through_terms = self._u[1:, None] @ on_terms[1:].reshape(self.horizon - 1, self.nu, -1)
+            out[self._u.size : -self.nz] += through_terms[:, 0, columns:].reshape(-1, columns)
+        return out

@@ -9,9 +9,8 @@ import numpy as np
 from kb_deepc.arrays import Array
 from kb_deepc.mpc.controller import Controller, Plan
 from kb_deepc.node.supervision.faults import Faults
-from kb_deepc.node.supervision.frozen_signals import FrozenSignalDetector
 from kb_deepc.node.supervision.handover import Handover
-from kb_deepc.node.supervision.sensor_validation import StateEstimate
+from kb_deepc.node.supervision.sensor_validation import SensorMonitor, StateEstimate
 from kb_deepc.node.supervision.worker import Worker
 
 MAX_GAP = 4  # periods between states that interpolation may bridge. After a longer gap the controller is reset
@@ -55,7 +54,7 @@ class DeadlineSolver:
             return self.plan.states[step - 1]
         return None
 
-    def solve(self, request: SolveRequest, periods: int, timeout: float, detector: FrozenSignalDetector) -> Plan | None:
+    def solve(self, request: SolveRequest, periods: int, timeout: float, sensors: SensorMonitor) -> Plan | None:
         """Return a plan within `timeout` seconds, or report why there is none. `periods` passed since the last call."""
         old = self.plan
         self._expected_input = old.inputs[min(self.plan_age + 1, len(old.inputs) - 1)] if old else None
@@ -66,7 +65,7 @@ class DeadlineSolver:
             last_state = self._last_state if gap <= MAX_GAP else None
             missed = gap - 1 if gap * self._solve_time < timeout / 2 else 0  # bridged only if time allows
             if last_state is None and not request.estimate.history:
-                detector.restart(state, request.previous_input)
+                sensors.assume_rest(state, request.previous_input)
             self._running = self._worker.submit(partial(self._step_controller, request, last_state, gap, missed))
             self._last_state, self._periods_since_solve = state, 0
             wait([self._running], timeout)

@@ -11,7 +11,7 @@ from kb_deepc.arrays import Array
 from kb_deepc.mpc.controller import Controller
 from kb_deepc.node.references.generator import ReferenceGenerator
 from kb_deepc.node.supervision.faults import Faults
-from kb_deepc.node.supervision.sensor_validation import SensorValidator
+from kb_deepc.node.supervision.sensor_validation import SensorMonitor
 
 NEW_GOAL_GAP = 2.0  # seconds: a goal ends the stop only after this long without one, so a planner's repeats do not
 FIRST_PAUSE = 1.0  # seconds at rest before the first retry. Each pause doubles
@@ -63,13 +63,13 @@ class EmergencyStop:
         return release
 
     def update(
-        self, validator: SensorValidator, sample: Array, state: Array | None, target: Array, safe: Array, time: float
+        self, sensors: SensorMonitor, sample: Array, state: Array | None, target: Array, safe: Array, time: float
     ) -> None:
         """Begin, continue or end the stop. `state` is the estimate for `sample`, and `target` the last reference."""
-        frozen, controller = bool(validator.detector.frozen.any()), validator.controller
+        frozen, controller = bool(sensors.frozen.any()), sensors.controller
         if frozen and not self._frozen:
-            self._begin_braking(validator, sample, state, safe)
-            self._set_travel_budget(validator, sample, target, time)
+            self._begin_braking(sensors, sample, state, safe)
+            self._set_travel_budget(sensors, sample, target, time)
         self._frozen, self._steps = frozen, self._steps + 1
         if frozen and state is not None:
             self._travel = max(self._travel, _distance(controller, state, sample))
@@ -80,23 +80,23 @@ class EmergencyStop:
         if self._runaway:
             self._report_runaway()
         if frozen:
-            self._report_frozen(validator)
-        if self._runaway or validator.detector.certain.any():
+            self._report_frozen(sensors)
+        if self._runaway or sensors.certain.any():
             self._references.interrupt("control of the plant was lost" if self._runaway else "a sensor has frozen")
         elif frozen:  # the goal ends by its own tolerances, as for any blocked plant
             self._references.preview(time, sample, controller.preview)
 
-    def end_braking(self, validator: SensorValidator, last_input: Array | None, safe: Array, time: float) -> None:
+    def end_braking(self, sensors: SensorMonitor, last_input: Array | None, safe: Array, time: float) -> None:
         """Change to the `safe` input once the plant should be at rest, and schedule a retry.
 
         Feedback continues while any signal still works, or if a plant that needs another input may merely be blocked.
         """
         if not self._frozen or self._retry_at < np.inf:
             return
-        controller, certain = validator.controller, validator.detector.certain.any()
+        controller, certain = sensors.controller, sensors.certain.any()
         span = np.ptp(controller.origin.recording.input_range, axis=0)
         near_safe = last_input is None or not (np.abs(last_input - safe) > _NEAR_SAFE * span).any()
-        no_feedback = validator.estimated.all() and (near_safe or certain)
+        no_feedback = sensors.estimated.all() and (near_safe or certain)
         has_braked = self._steps > _BRAKING_PREVIEWS * controller.preview or (self._has_stopped and near_safe)
         if has_braked and (no_feedback or self._references.options.silent):
             self.reference = None
@@ -105,24 +105,24 @@ class EmergencyStop:
             self._pause *= 2
             self._travel_budget -= self._travel
 
-    def _begin_braking(self, validator: SensorValidator, sample: Array, state: Array | None, safe: Array) -> None:
+    def _begin_braking(self, sensors: SensorMonitor, sample: Array, state: Array | None, safe: Array) -> None:
         """Choose the state to brake to. Servos and self-stopping plants need none, and get the safe input at once."""
-        layout, controller = self._references.layout, validator.controller
+        layout, controller = self._references.layout, sensors.controller
         stops_by_itself = (layout.planar or self._references.options.silent) and not controller.metric.transient.any()
         self.reference = None if state is None or layout.servos or stops_by_itself else layout.resting(state)
         self._steps, self._travel, self._has_stopped, self._state = 0, 0.0, False, sample
-        if stops_by_itself and not layout.servos and (history := validator.detector.history()):  # predict coasting
+        if stops_by_itself and not layout.servos and (history := sensors.history()):  # predict coasting
             states, inputs = map(np.array, zip(*history[1:], strict=True))
             coasting = np.vstack([inputs[1:], np.tile(safe, (controller.settings.horizon, 1))])
             self._travel = _distance(controller, controller.metric.predict(states, coasting)[-1], sample)
 
-    def _set_travel_budget(self, validator: SensorValidator, sample: Array, target: Array, time: float) -> None:
+    def _set_travel_budget(self, sensors: SensorMonitor, sample: Array, target: Array, time: float) -> None:
         """Limit the travel of all retries to the distance to the goal. Freezing on the same reading renews nothing."""
-        if self._frozen_reading is None or (self._frozen_reading != sample)[validator.detector.frozen].any():
+        if self._frozen_reading is None or (self._frozen_reading != sample)[sensors.frozen].any():
             self._frozen_reading, self._requested_at = sample, time
             if self._references.goal and (end := self._references.goal.target) is not None:
                 target = np.where(np.isnan(end), target, end)  # the preview may show only the start of the way
-            self._pause, self._travel_budget = FIRST_PAUSE, _distance(validator.controller, target, sample)
+            self._pause, self._travel_budget = FIRST_PAUSE, _distance(sensors.controller, target, sample)
 
     def _report_runaway(self) -> None:
         self._faults.report(
@@ -131,9 +131,9 @@ class EmergencyStop:
             "changed. A new goal tries again.",
         )
 
-    def _report_frozen(self, validator: SensorValidator) -> None:
-        names = ", ".join(np.array(validator.controller.state_names)[validator.detector.frozen])
-        cause = "though it was noisy" if validator.detector.certain.any() else "under commands that should move it"
+    def _report_frozen(self, sensors: SensorMonitor) -> None:
+        names = ", ".join(np.array(sensors.controller.state_names)[sensors.frozen])
+        cause = "though it was noisy" if sensors.certain.any() else "under commands that should move it"
         self._faults.report(
             "frozen_state",
             f"The reading of {names} repeats itself {cause}, so the plant is stopped. Check the sensor and its driver, "

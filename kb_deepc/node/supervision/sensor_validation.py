@@ -1,4 +1,7 @@
-"""Sensor validation: the model's prediction replaces a measurement that is an outlier, or that has frozen."""
+"""Sensor validation: the model's prediction replaces a measurement that is an outlier, or that has frozen.
+
+runtime/core/sensor_validation.h has the tests, which exported controllers share.
+"""
 
 from typing import NamedTuple
 
@@ -6,9 +9,15 @@ import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.mpc.controller import Controller
+from kb_deepc.mpc.predictors.linearised import LinearisedPredictor
+from kb_deepc.mpc.setup.guards import build_validator
 from kb_deepc.node.supervision.faults import Faults
-from kb_deepc.node.supervision.frozen_signals import MIN_REPEATS, FrozenSignalDetector, History
-from kb_deepc.node.supervision.outlier_gate import CONFIRMING_SAMPLES, OutlierGate
+from kb_deepc.runtime.binding import Bound
+from kb_deepc.runtime.declarations import ENUMS, integer
+from kb_deepc.runtime.library import call
+
+CONFIRMING_SAMPLES = integer("CONFIRMING_SAMPLES")
+History = list[tuple[Array, Array]]  # states, oldest first, each with the input that led to it
 
 
 class StateEstimate(NamedTuple):
@@ -20,66 +29,83 @@ class StateEstimate(NamedTuple):
     history: History | None = None  # if given, the controller's past is invalid, and this replaces it
 
 
-class SensorValidator:
-    """Combines the outlier `gate` and the `detector` of frozen signals. Reports `implausible_state`."""
+class SensorMonitor:
+    """Validates each sample, and reports `implausible_state`.
+
+    Of the signals, `frozen` marks those that are stuck, `certain` those of them that cannot be a blocked plant, and
+    `estimated` those that are replaced by their predictions.
+    """
 
     def __init__(self, controller: Controller, faults: Faults) -> None:
-        self.controller, self._faults = controller, faults
-        self.gate, self.detector = OutlierGate(controller), FrozenSignalDetector(controller)
-        self.estimated = np.zeros(len(controller.state_names), dtype=bool)  # signals replaced by their predictions
-        self._outliers = 0  # in a row
-        self._expects_jump = False  # a frozen signal jumps when it recovers
+        self.controller, self._faults, self._predictor = controller, faults, controller._model.predictor
+        self._bound = Bound(build_validator(controller._work, controller.metric, controller.origin))
+        self._validator = validator = self._bound.content
+        self._gate, self._detector = validator.gate, validator.detector
+        self.frozen, self.certain = self._detector.signals["frozen"], self._detector.signals["certain"]
+        self.estimated = validator.estimated
+
+    @property
+    def is_implausible(self) -> bool:
+        """Whether the last sample was out of the plant's reach."""
+        return bool(self._gate.state["is_implausible"][0])
+
+    def forget_state(self) -> None:
+        """Accept the next sample, wherever it lies."""
+        self._gate.state["has_last"], self._gate.state["agreeing"] = False, 0
+
+    def assume_rest(self, state: Array, applied: Array) -> None:
+        """Assume that the plant has rested at `state` under `applied`."""
+        self._linearise_at(state, applied)
+        call("restart_detector", self._bound, state, applied)
+
+    def set_at_target(self, at_target: bool) -> None:
+        """Say whether the plant is within tolerance of its reference, where static friction may hold it."""
+        self._detector.state["at_target"] = at_target
 
     def retry(self) -> None:
         """Trust the last reading again, in case the plant was only blocked and the sensor is sound."""
-        self.detector.retry()
-        if not self.detector.frozen.any() and self.estimated.any():
-            self.gate.set_state(self.detector.reading)
+        self.frozen &= self.certain
+        self._detector.residuals[:] = 0
+        if not self.frozen.any() and self.estimated.any():
+            self._gate.last[:] = self._detector.signals["reading"]
+            self._gate.state["has_last"], self._gate.state["periods"] = True, 0
+
+    def history(self) -> History:
+        """Return the last states, with simulated values for the signals that repeat."""
+        detector = self._detector
+        if not detector.state["has_history"][0]:
+            return []
+        return list(zip(detector.states + detector.residuals, detector.inputs.copy(), strict=True))
 
     def check(
         self, sample: Array, periods: int, predicted: Array | None, applied: Array | None, blank: bool
     ) -> StateEstimate | None:
-        """Return the validated state, or None if there is no usable one. The arguments are as for `gate.accepts`."""
-        detector = self.detector
-        detector.observe(sample)
-        was_estimated, self.estimated = self.estimated, self.estimated & (detector.repeats > 0) & detector.frozen.any()
-        self._expects_jump |= bool((was_estimated & ~self.estimated).any())
-        estimate = self._reject_outlier(sample, periods, predicted, applied, blank)
-        is_continuous = periods == 1 and (estimate is None or estimate.history is None)
-        detector.simulate(estimate.state if estimate else sample, applied if is_continuous else None)
-        if not (detector.frozen & ~self.estimated).any():
-            return estimate._replace(measured=estimate.measured and not detector.is_suspect) if estimate else None
-        self.estimated = self.estimated | (detector.repeats >= MIN_REPEATS)  # a signal has just frozen
-        if not (history := detector.history()):
-            return None if predicted is None else StateEstimate(predicted)
-        state = history.pop()[0]
-        self.gate.set_state(state)
-        return StateEstimate(state, history=history)
+        """Return the validated state, or None if there is no usable one.
 
-    def _reject_outlier(
-        self, sample: Array, periods: int, predicted: Array | None, applied: Array | None, blank: bool
-    ) -> StateEstimate | None:
-        if self.estimated.any() and predicted is None:
-            return None
-        state = sample if predicted is None else np.where(self.estimated, predicted, sample)
-        if not self.gate.accepts(state, predicted, periods, applied, blank):
-            self._report(state)
-            self._outliers += 1
-            if predicted is None or self._outliers > CONFIRMING_SAMPLES:
-                return None
-            self.gate.set_state(predicted)
-            return StateEstimate(predicted)
-        self._outliers, self._expects_jump = 0, self._expects_jump and bool(self.estimated.any())
-        if self.gate.has_jumped:
-            return StateEstimate(state, history=[])
-        error = None if predicted is None or periods != 1 else self.controller.metric.difference(state, predicted)
-        return StateEstimate(state, not self.estimated.any(), error)
+        `sample` came `periods` after the last, under the input `applied` if that is known. A `blank` one looks like a
+        message that was never filled in.
+        """
+        if applied is not None:
+            self._linearise_at(self._gate.last, applied)
+        kind = ENUMS["EstimateKind"][call("validate_sample", self._bound, sample, periods, predicted, applied, blank)]
+        found, state = self._validator.state[0], self._validator.estimate.copy()
+        if found["is_implausible"]:
+            self._report(int(self._gate.state["worst"][0]))
+        if kind == "ACCEPTED" and predicted is not None and periods == 1:
+            return StateEstimate(state, bool(found["is_measured"]), self.controller.metric.difference(state, predicted))
+        if kind in ("CONFIRMED_JUMP", "JUST_FROZEN"):
+            return StateEstimate(state, history=self.history()[:-1] if kind == "JUST_FROZEN" else [])
+        return None if kind == "NO_ESTIMATE" else StateEstimate(state, bool(found["is_measured"]))
 
-    def _report(self, state: Array) -> None:
-        if self.gate.is_implausible and not self._expects_jump:
-            index = self.gate.worst
-            self._faults.report(
-                "implausible_state",
-                f"{self.controller.state_names[index]} reads {state[index]:.4g}, which the plant cannot have reached. "
-                "That is ignored unless it persists. If it recurs, check the sensor and its driver.",
-            )
+    @np.errstate(all="ignore")
+    def _linearise_at(self, state: Array, applied: Array) -> None:
+        """The model-based baseline has a new linear model at each state."""
+        if isinstance(self._predictor, LinearisedPredictor):
+            self._validator.model.gains[:] = self._predictor.linearise_at(state, applied)
+
+    def _report(self, index: int) -> None:
+        self._faults.report(
+            "implausible_state",
+            f"{self.controller.state_names[index]} reads {self._gate.suspect[index]:.4g}, which the plant cannot have "
+            "reached. That is ignored unless it persists. If it recurs, check the sensor and its driver.",
+        )

@@ -13,6 +13,7 @@ import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.mpc.controller import TUNABLE, Controller, Plan
+from kb_deepc.mpc.setup.guards import build_limiter, servo_margin
 from kb_deepc.node.parameters.command_kind import resolve_command_kind
 from kb_deepc.node.parameters.nodes import ControllerConfig
 from kb_deepc.node.references.generator import ReferenceGenerator
@@ -22,13 +23,16 @@ from kb_deepc.node.supervision.emergency_stop import EmergencyStop
 from kb_deepc.node.supervision.faults import Faults
 from kb_deepc.node.supervision.handover import Handover
 from kb_deepc.node.supervision.model_monitor import ModelMonitor
-from kb_deepc.node.supervision.position_servos import CommandLimiter, PositionHold, servo_margin
+from kb_deepc.node.supervision.position_servos import PositionHold
 from kb_deepc.node.supervision.runaway import RunawayDetector
 from kb_deepc.node.supervision.sampling import Sample
-from kb_deepc.node.supervision.sensor_validation import SensorValidator, StateEstimate
+from kb_deepc.node.supervision.sensor_validation import SensorMonitor, StateEstimate
 from kb_deepc.node.supervision.tracking import TrackingMonitor
 from kb_deepc.node.supervision.transitions import Transitions
 from kb_deepc.node.supervision.worker import Worker
+from kb_deepc.runtime.binding import Bound
+from kb_deepc.runtime.guards import CommandLimiter
+from kb_deepc.runtime.library import call
 
 SOLVE_SHARE = 0.8  # of the period: the default `solve_timeout`. More leaves too little time to send the command
 SIMULATED_SOLVE_TIMEOUT = 10.0  # seconds: that default in simulated time, where it only catches a solver that hangs
@@ -57,11 +61,11 @@ class Tuning(NamedTuple):
 
     controller: Controller
     safe: Array  # the safe input, with NaN for a servo that is to hold its position
-    limiter: CommandLimiter
+    limiter: Bound[CommandLimiter]
     monitor: ModelMonitor
     tracking: TrackingMonitor
     runaway: RunawayDetector
-    validator: SensorValidator
+    sensors: SensorMonitor
     state_timeout: float
     solve_timeout: float
     fallback_time: float
@@ -82,8 +86,8 @@ class Supervisor:
         options = layout.options(config.own, controller.weighted_states, controller.origin.step_error)
         self.references = ReferenceGenerator(layout, options)
         self.transitions = Transitions(*map(len, names))
-        self._hold = PositionHold(self.servos, servo_margin(self.servos, recording))
-        self._validator = SensorValidator(controller, faults)
+        self._hold = PositionHold(self.servos, servo_margin(self.servos.inputs, self.servos.steady_error, recording))
+        self._sensors = SensorMonitor(controller, faults)
         self._emergency = EmergencyStop(self.references, faults)
         self._solver = DeadlineSolver(controller, faults, worker)
         self._reference = self._target = np.zeros(layout.nx)  # the last preview, and its end outside an emergency stop
@@ -100,12 +104,13 @@ class Supervisor:
             solve_timeout = SIMULATED_SOLVE_TIMEOUT if self._simulated else SOLVE_SHARE * controller.dt
         fallback_time = state_timeout if own.fallback_time == "auto" else own.fallback_time
         safe = config.safety.safe(controller.u_min, controller.u_max, self.servos.inputs)
-        limiter = CommandLimiter(controller, self.servos, self._hold.margin, layout.rates)
+        servos = self.servos.inputs, self.servos.states, self._hold.margin, layout.rates
+        limiter = Bound(build_limiter(controller._problem, controller.settings, *servos))
         options = layout.options(own, controller.weighted_states, controller.origin.step_error)
         tracking = TrackingMonitor(controller, layout.angles, self._faults)
-        if controller.fingerprint != self._validator.controller.fingerprint:
-            self._validator = SensorValidator(controller, self._faults)
-        monitors = ModelMonitor(controller, self._faults), tracking, RunawayDetector(controller), self._validator
+        if controller.fingerprint != self._sensors.controller.fingerprint:
+            self._sensors = SensorMonitor(controller, self._faults)
+        monitors = ModelMonitor(controller, self._faults), tracking, RunawayDetector(controller), self._sensors
         tuning = Tuning(controller, safe, limiter, *monitors, state_timeout, solve_timeout, fallback_time)
         self.tuning, self.references.options, self._config = tuning, options, config
 
@@ -132,7 +137,7 @@ class Supervisor:
         self._has_state = self._state_lost = False
         self._needs_stop = False  # whether the plant may still be acting on one of our commands
         self._emergency.clear()
-        self.tuning.validator.gate.restart()
+        self.tuning.sensors.forget_state()
         self._forget_position()
 
     def _forget_position(self) -> None:
@@ -156,7 +161,7 @@ class Supervisor:
         if self._emergency.needs_safe_input:
             return self._suspend_control()
         if estimate is None:
-            return self._reject_sample(tuning.validator)
+            return self._reject_sample(tuning.sensors)
         self._recover_from_gap(sample.steps, estimate)
         if not self._may_command(tuning.controller, estimate.state):
             return None
@@ -178,21 +183,21 @@ class Supervisor:
 
     def _validate_sample(self, tuning: Tuning, sample: Sample) -> StateEstimate | None:
         """Compare `sample` with the last plan's prediction, and stop the plant if a sensor has frozen."""
-        validator = tuning.validator
+        sensors = tuning.sensors
         if sample.steps == 0:
-            validator.gate.restart()
+            sensors.forget_state()
         if self._emergency.try_release(sample.time):
-            validator.retry()
+            sensors.retry()
         predicted, applied = self._solver.predicted_state(sample.steps), None if self._contested else self._last_input
-        estimate = validator.check(sample.state, sample.steps, predicted, applied, self._hold.is_blank(sample.state))
+        estimate = sensors.check(sample.state, sample.steps, predicted, applied, self._hold.is_blank(sample.state))
         state = estimate.state if estimate else None
-        self._emergency.update(validator, sample.state, state, self._target, tuning.safe, sample.time)
-        self._emergency.end_braking(validator, self._last_input, tuning.safe, sample.time)
+        self._emergency.update(sensors, sample.state, state, self._target, tuning.safe, sample.time)
+        self._emergency.end_braking(sensors, self._last_input, tuning.safe, sample.time)
         return estimate
 
-    def _reject_sample(self, validator: SensorValidator) -> Command | None:
+    def _reject_sample(self, sensors: SensorMonitor) -> Command | None:
         """Treat the state as lost. Servos get no command: if they were really moved, holding would pull them back."""
-        if validator.gate.is_implausible and self._commanding:
+        if sensors.is_implausible and self._commanding:
             self.references.interrupt("the measured state is implausible")
         command = self._lose_state()
         return None if self.servos.inputs else command
@@ -243,7 +248,7 @@ class Supervisor:
         index = self.transitions.count - 1
         request = SolveRequest(controller, estimate, preview[1:], previous, self._as_planned, self._contested, index)
         started = time.perf_counter()
-        plan = solver.solve(request, periods, tuning.solve_timeout, tuning.validator.detector)
+        plan = solver.solve(request, periods, tuning.solve_timeout, tuning.sensors)
         solve_time = plan.solve_time if plan else time.perf_counter() - started
         self._commanding = self._needs_stop = True
         u = solver.first_input(plan, previous) if plan else solver.fallback_input(tuning.fallback_time / controller.dt)
@@ -254,7 +259,9 @@ class Supervisor:
             assert safe
             self._last_input, self._as_planned, solver.plan = safe.u, False, None
             return Command(safe.u, safe.status, state, preview[0], None, solve_time)
-        self._last_input = u = np.clip(tuning.limiter.limit(u, previous, state, preview), *bounds)
+        u, rows = u.copy(), min(controller.settings.horizon + 1, len(preview))
+        call("limit_commands", tuning.limiter, state, preview, rows, previous, u)
+        self._last_input = u = np.clip(u, *bounds)
         self._as_planned = plan is not None and bool((u == plan.u).all())
         self._hold.record_command(u)
         return Command(u, plan.status if plan else "fallback", state, preview[0], plan, solve_time)
@@ -268,7 +275,7 @@ class Supervisor:
         self.references.check_reachable(nearest)
         error = self.references.layout.error(self._target if nearest is None else nearest, state)
         tolerance = self.references.options.fault_tolerance
-        tuning.validator.detector.at_target = bool((np.abs(error) <= tolerance).all())
+        tuning.sensors.set_at_target(bool((np.abs(error) <= tolerance).all()))
         tuning.tracking.check(state, reference, u, plan, tolerance, nearest is not None)
         if message := tuning.runaway.check(state, reference, u, estimate.error):
             self._emergency.lose_control(message, time)

@@ -9,8 +9,9 @@ from slides import DT, SENSORS, Bench, controller
 
 from kb_deepc.node.references.goal import Ending
 from kb_deepc.node.references.trajectory import Point, Tolerances, joint_goal
-from kb_deepc.node.supervision.outlier_gate import CONFIRMING_SAMPLES, OutlierGate
+from kb_deepc.node.supervision.faults import Faults
 from kb_deepc.node.supervision.sampling import Sample
+from kb_deepc.node.supervision.sensor_validation import CONFIRMING_SAMPLES, SensorMonitor
 
 SENSOR_FAULTS = {"frozen_state", "implausible_state", "lost_control"}
 MULTI_STEP = {"method": "kl-deepc", "lifting": "none", "past": 0}
@@ -156,6 +157,7 @@ def test_a_motor_of_the_wrong_sign_is_switched_off_until_a_new_goal(options):
 @given(st.lists(st.tuples(st.floats(-1, 1), st.floats(-1, 1)), min_size=2, max_size=30))
 def test_the_gate_passes_any_motion_as_slow_as_the_recorded(shares):
     identified = controller("noisy", **NARX)
-    gate, states = OutlierGate(identified), np.cumsum(0.999 * np.array(shares) * identified.origin.most_change, axis=0)
-    assert all(gate.accepts(state, None, 1, None, False) for state in states)
-    assert not gate.accepts(states[-1] + 4 * identified.origin.most_change, None, 1, None, False)
+    sensors, most = SensorMonitor(identified, Faults()), identified.origin.most_change
+    states = np.cumsum(0.999 * np.array(shares) * most, axis=0)
+    assert all(sensors.check(state, 1, None, None, False) for state in states)
+    assert not sensors.check(states[-1] + 4 * most, 1, None, None, False)

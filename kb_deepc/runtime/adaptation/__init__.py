@@ -1,1 +1,0 @@
-"""Indirect adaptive control (`adapt`): on-line estimation of a correction to the predictor. Start at update.py."""

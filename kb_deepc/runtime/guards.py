@@ -1,0 +1,65 @@
+"""The data of the guards on states (core/sensor_validation.h) and on position commands (core/command_limiter.h).
+
+mpc/setup/guards.py builds them.
+"""
+
+from typing import NamedTuple
+
+from kb_deepc.arrays import Array
+from kb_deepc.runtime.model import Model, Scratch
+
+
+class OutlierGate(NamedTuple):
+    """Tells a false sample from a real jump."""
+
+    state: Array
+    max_change: Array
+    rare_error: Array
+    middle: Array
+    half_range: Array
+    mean_square: Array
+    last: Array
+    suspect: Array
+    width: Array
+    excess: Array
+    change: Array
+    expected: Array
+
+
+class FrozenSignalDetector(NamedTuple):
+    """Tells a stuck sensor from a plant at rest."""
+
+    state: Array
+    signals: Array
+    allowance: Array
+    min_threshold: Array
+    max_change: Array
+    states: Array
+    inputs: Array
+    residuals: Array
+    simulated: Array
+    error: Array
+
+
+class SensorValidator(NamedTuple):
+    """Replaces a false or frozen measurement by the model's prediction."""
+
+    state: Array
+    model: Model
+    scratch: Scratch
+    gate: OutlierGate
+    detector: FrozenSignalDetector
+    estimated: Array
+    estimate: Array
+
+
+class CommandLimiter(NamedTuple):
+    """Keeps position commands near their reference."""
+
+    inputs: Array
+    states: Array
+    margin: Array
+    lowest: Array
+    highest: Array
+    rate: Array
+    nx: int
