@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 PIP, ROS, ACADOS = "benchmarks/requirements.txt", "ROS 2", "acados in its own venv (see its --help)"
+EMULATOR = f"{PIP}, QEMU, Arm's GCC and TinyMPC (see its --help)"
 
 
 class Benchmark(NamedTuple):
@@ -28,6 +29,9 @@ BENCHMARKS = {
     "fault_detection": Benchmark("fault_detection", 4, "Detections and false alarms of the loop's monitors", PIP),
     "beside_acados": Benchmark("beside_acados", 3, "Step time beside acados' real-time iteration", ACADOS),
     "beside_solvers": Benchmark("beside_solvers", 5, "Step time beside Fatrop, do-mpc and DeePC libraries", PIP),
+    "microcontroller": Benchmark(
+        "microcontroller.comparison", 4, "Generated C on an emulated Cortex-M4F, beside TinyMPC and OSQP", EMULATOR
+    ),
     "scaling": Benchmark("scaling", 4, "Step time and memory against the size of the problem"),
     "importing": Benchmark("importing", 2, "Time and memory for large recordings", "1 GB of temporary disk"),
     "latency": Benchmark("ros.latency", 11, "Deadlines, latency and memory of the node at 50 Hz", ROS),
