@@ -135,6 +135,20 @@ class Controller:
             return symbolic.step_function(self._model.predictor, self._nx)
         return symbolic.horizon_function(self._model.paper or self._model.predictor, self._nx, self.settings.horizon)
 
+    def to_c(self, folder: str | os.PathLike[str], name: str = "controller", precision: str = "double") -> None:
+        """Write the controller as C99 source to `folder`."""
+        from kb_deepc.mpc.export.folder import export  # its templates need Jinja, which is slow to import
+        from kb_deepc.mpc.export.guarded import guarded_controller
+
+        work = WorkspaceBuilder(self._problem, self._model, self.settings, self._origin).build()
+        export(
+            guarded_controller(work, self.metric, self.origin, self._problem, self.settings),
+            folder,
+            name,
+            precision,
+            self.dt,
+        )
+
     @property
     def origin(self) -> Provenance:
         """The settings and the recording that it was made from. Only the candidates of model selection lack them."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from kb_deepc.arrays import Array
 from kb_deepc.runtime.model import Model, Scratch
+from kb_deepc.runtime.workspace import Workspace
 
 
 class OutlierGate(NamedTuple):
@@ -63,3 +64,23 @@ class CommandLimiter(NamedTuple):
     highest: Array
     rate: Array
     nx: int
+
+
+class GuardedController(NamedTuple):
+    """A controller with both guards, as it is exported (core/guarded_step.h)."""
+
+    state: Array
+    work: Workspace
+    validates: bool
+    validator: SensorValidator
+    limiter: CommandLimiter
+    servo_inputs: Array
+    servo_states: Array
+    servo_error: Array
+    safe: Array
+    resting: Array
+    tolerance: Array
+    stops_by_itself: bool
+    stop: Array
+    command: Array
+    previous: Array

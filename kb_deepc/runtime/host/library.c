@@ -1,9 +1,7 @@
 // The runtime as a shared library for Python (runtime/library.py). Each function forwards to the core, or loops over
 // it.
 #define INTERPRETED
-#include "../core/command_limiter.h"
-#include "../core/sensor_validation.h"
-#include "../core/step.h"
+#include "../core/guarded_step.h"
 
 #define EXPORTED __attribute__((visibility("default")))
 
@@ -63,7 +61,12 @@ EXPORTED void kb_update_jacobians(const Workspace *work) { update_jacobians(&wor
 
 EXPORTED void kb_write_result(const Workspace *work) { write_result(work); }
 
-// The guards, for the controller node.
+// The guards: for the controller node, and to record the steps of an exported controller's self-test.
+
+EXPORTED int kb_guarded_step(const GuardedController *controller, int rows, bool has_applied)
+{
+    return (int)run_guarded_step(controller, rows, has_applied);
+}
 
 EXPORTED int kb_validate_sample(const SensorValidator *validator, const real *sample, int periods,
                                 const real *predicted, const real *applied, bool blank)
