@@ -233,23 +233,24 @@ class Controller:
         """
         started = perf_counter()
         work, nx, rows = self._work, self._nx, 1
-        work.measured[:] = x if _is_array(x, nx, 1) else _vector(x, "The state", nx)
-        if _is_array(reference, nx, 1):
-            work.reference[0] = reference
-        elif reference is None:
+        work.measured[...] = x if _is_array(x, work.measured) else _vector(x, "The state", nx)
+        if reference is None:
             work.reference[0] = 0
+        elif _is_array(reference, work.measured):
+            work.reference[0] = reference
         else:
             ahead = _rows(reference, nx)[: self.preview]
             rows = len(ahead)
             work.reference[:rows] = ahead
         if applied is not None:
-            work.applied[:] = applied if _is_array(applied, self._nu, 1) else _vector(applied, "applied", self._nu)
+            work.applied[...] = applied if _is_array(applied, work.applied) else _vector(applied, "applied", self._nu)
         status = self._run_step(rows, applied is not None)
         if status == REFUSED:
             for value, what in ((x, "The state"), (applied, "applied"), (reference, "The reference")):
                 real_array(0 if value is None else value, what)
         future = work.result.copy()
-        return Plan(future[0, nx:], STATUSES[status], future[:, nx:], future[:, :nx], perf_counter() - started)
+        inputs = future[:, nx:]
+        return Plan(inputs[0], STATUSES[status], inputs, future[:, :nx], perf_counter() - started)
 
     @one_thread
     def predict(self, x: ArrayLike, u: ArrayLike) -> Array:
@@ -340,9 +341,9 @@ def _history_arrays(work: Workspace) -> list[Array]:
     return [work.ocp.history, *plan, *reference, *disturbance, *changing_arrays(work.estimator)]
 
 
-def _is_array(value: object, size: int, dimensions: int) -> bool:
+def _is_array(value: object, like: Array) -> bool:
     """Whether `value` needs no conversion. Finiteness is left to the compiled step, which tests it faster."""
-    return type(value) is np.ndarray and value.dtype is _FLOAT and value.ndim == dimensions and value.shape[-1] == size
+    return type(value) is np.ndarray and value.dtype is _FLOAT and value.shape == like.shape
 
 
 def _vector(value: ArrayLike, what: str, size: int) -> Array:
@@ -353,7 +354,8 @@ def _vector(value: ArrayLike, what: str, size: int) -> Array:
 
 
 def _rows(reference: ArrayLike, nx: int) -> Array:
-    array = np.asarray(reference) if _is_array(reference, nx, 2) else real_array(reference, "The reference")
+    is_ready = type(reference) is np.ndarray and reference.dtype is _FLOAT
+    array = np.asarray(reference) if is_ready else real_array(reference, "The reference")
     if array.shape in ((), (nx,)):
         return np.broadcast_to(array, (1, nx))
     if array.shape[1:] != (nx,) or not len(array):

@@ -3,6 +3,9 @@
 Times come from operation counts and never from a clock, so that every machine makes the same choices.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from kb_deepc.errors import SettingError
@@ -12,6 +15,7 @@ from kb_deepc.settings import Settings
 MAX_INPUTS, _MAX_SEGMENT_INPUTS = 1200, 400  # decision variables: in all, and in one dense block
 _MAX_VALUES, _MAX_NARX_HISTORY = 20_000, 600  # states and inputs: in a trajectory, and in a NARX model's history
 _STEPS_PER_PERIOD = {"causal": 10, "paper": 2}  # the default budget is the sampling period divided by this
+_WARM_SHARE = 10  # a warm step takes `max_iterations` divided by this. With less, transients lengthen the step
 _MIN_RICCATI_UPDATES = 4  # of the terminal cost, in a step. Fewer follow a moving reference too slowly
 # Seconds and factors, as measured on one core of a recent desktop.
 _FLOP, _INSTRUCTION, _SEGMENT_OVERHEAD, _STEP_OVERHEAD = 2.5e-10, 5e-9, 1e-6, 1e-5  # the compiled solver
@@ -59,15 +63,27 @@ def step_time_range(settings: Settings, iteration: float, dt: float, is_general:
     return max(iteration, overhead), max(iteration, longest, overhead)
 
 
-def allocate_iterations(model: Model, settings: Settings, dt: float) -> tuple[int, int, int]:
-    """Return the iterations that fit in `time_budget`: on the plan, on multistart's restarts, on the terminal cost."""
+class IterationLimits(NamedTuple):
+    """The most iterations in a step. The `warm` ones hold for a step that only continues the last plan."""
+
+    plan: int
+    warm_plan: int
+    restarts: int  # of multistart
+    warm_restarts: int
+    terminal: int  # of the terminal cost's Riccati equation
+
+
+def allocate_iterations(model: Model, settings: Settings, dt: float) -> IterationLimits:
+    """Return the iterations that fit in `time_budget`. If that is `auto`, a NARX model's warm steps take few."""
     segments = allowed_step_time(settings, dt) / model_time(model)
     terminal = max(int(segments), _MIN_RICCATI_UPDATES) if settings.terminal == "lqr" else 0
     if model.is_multistep or model.linear:  # a multi-step predictor was already sized for the budget
-        return settings.max_iterations, 0, terminal
+        return IterationLimits(settings.max_iterations, settings.max_iterations, 0, 0, terminal)
     affordable = max(int(segments / model.shape.steps), 1)
-    iterations = min(settings.max_iterations, max(affordable // 2, 1))
-    return iterations, min(affordable - iterations, 4 * settings.max_iterations), terminal
+    plan = min(settings.max_iterations, max(affordable // 2, 1))
+    restarts = min(affordable - plan, 4 * settings.max_iterations)
+    warm = math.ceil(settings.max_iterations / _WARM_SHARE) if settings.time_budget == "auto" else affordable
+    return IterationLimits(plan, min(plan, warm), restarts, min(restarts, warm), terminal)
 
 
 def check_size(past: int, steps: int, span: int, outputs: int, inputs: int) -> None:

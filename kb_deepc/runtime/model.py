@@ -87,6 +87,7 @@ class Sparsity(NamedTuple):
     stored: int
     varying: Array
     entries: Array
+    is_dense: bool
 
     @classmethod
     def of(cls, model: Model) -> "Sparsity":
@@ -114,6 +115,7 @@ class Sparsity(NamedTuple):
             stored=int(varies.sum()),
             varying=np.flatnonzero(varies[present])[kept].astype(INDEX),
             entries=values[present][kept].copy(),
+            is_dense=model.is_multistep,
         )
 
     def dense(self, stored: Array) -> Array:

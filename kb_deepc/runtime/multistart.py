@@ -10,7 +10,7 @@ from kb_deepc.runtime.declarations import integer
 from kb_deepc.runtime.ocp import ActiveSet, Iterate, Ocp
 
 _GUESSES = 509  # drawn once, and used in rotation. A prime, so that the batches differ on each round
-_PIECES = integer("PIECES")
+_PIECES, _EFFORT = integer("PIECES"), integer("ITERATION_EFFORT")
 _SHORTEST = 0.1  # of the lookahead: the shortest random part of a guess
 _DRAWN, _CLIPPED = 4, 2  # standard deviations: inputs are drawn wide and clipped, so half of them lie at the clip
 
@@ -22,18 +22,19 @@ class Multistart(NamedTuple):
     candidate: Iterate
     lengths: Array
     levels: Array
-    iterations: int
+    effort: int
+    warm_effort: int
 
     @classmethod
-    def of(cls, ocp: Ocp, iterate: Iterate, iterations: int) -> "Multistart":
+    def of(cls, ocp: Ocp, iterate: Iterate, iterations: int, warm_iterations: int) -> "Multistart":
         """Draw the guesses, from a fixed seed."""
         shape, state = ocp.model.shape, new_state("MultistartState")
         if not iterations:  # the candidate then serves only the governor, at a cold start, when `iterate` is idle
             unused = ActiveSet.empty(0, 0, 0)
             candidate = iterate._replace(state=iterate.state.copy(), trajectory=np.zeros(shape.size), active=unused)
-            return cls(state, candidate, np.zeros(0, dtype=int), np.zeros(0), 0)
+            return cls(state, candidate, np.zeros(0, dtype=int), np.zeros(0), 0, 0)
         rng = np.random.default_rng(0)
         levels = np.clip(rng.uniform(-_DRAWN, _DRAWN, (_GUESSES, _PIECES, shape.nu)), -_CLIPPED, _CLIPPED)
         levels = ocp.model.center[shape.ny :] + ocp.model.std[shape.ny :] * levels
         lengths = np.ceil(shape.steps * _SHORTEST ** rng.random(_GUESSES)).astype(int)
-        return cls(state, Iterate.empty(ocp), lengths, levels, iterations)
+        return cls(state, Iterate.empty(ocp), lengths, levels, iterations * _EFFORT, warm_iterations * _EFFORT)

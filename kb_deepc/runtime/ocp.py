@@ -9,7 +9,7 @@ from kb_deepc.runtime.binding import INDEX, new_state
 from kb_deepc.runtime.declarations import constant
 from kb_deepc.runtime.envelope_limits import EnvelopeLimits
 from kb_deepc.runtime.model import Model, Scratch
-from kb_deepc.runtime.riccati import Objective, Riccati
+from kb_deepc.runtime.riccati import WIDEST_SIMD, Objective, Riccati
 
 VIOLATION = constant("VIOLATION")
 MAX_ACTIVE = 600  # rows. The memory grows with its square, and a QP that needs more ends as `iteration_limit`
@@ -48,8 +48,11 @@ class ActiveSet(NamedTuple):
     factor: Array
     excess: Array
     multipliers: Array
+    reduced: Array
     optimal: Array
     member: Array
+    entering: Array
+    products: Array
 
     @classmethod
     def empty(cls, constraints: int, variables: int, room: int) -> "ActiveSet":
@@ -62,8 +65,11 @@ class ActiveSet(NamedTuple):
             factor=np.zeros(room * (room + 1) // 2),
             excess=np.zeros(room),
             multipliers=np.zeros(room),
+            reduced=np.zeros(room),
             optimal=np.zeros(room),
             member=np.zeros(constraints, dtype=bool),
+            entering=np.zeros((variables, WIDEST_SIMD)),
+            products=np.zeros((room, WIDEST_SIMD)),
         )
 
 

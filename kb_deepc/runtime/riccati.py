@@ -5,8 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from kb_deepc.arrays import Array
+from kb_deepc.runtime.declarations import integer
 from kb_deepc.runtime.model import Model, Sparsity
 from kb_deepc.runtime.tape import Tape
+
+WIDEST_SIMD = integer("WIDEST_SIMD")
 
 
 class Objective(NamedTuple):
@@ -48,6 +51,7 @@ class Riccati(NamedTuple):
     weighted: Array
     vector: Array
     curvatures: Array
+    lanes: Array
 
     @classmethod
     def empty(cls, model: Model, objective: Objective) -> "Riccati":
@@ -71,6 +75,7 @@ class Riccati(NamedTuple):
             weighted=np.zeros((len(outputs), count)),
             vector=np.zeros(count),
             curvatures=np.zeros(len(objective.curved)),
+            lanes=np.zeros((count + len(outputs), WIDEST_SIMD)),
         )
 
 

@@ -18,6 +18,7 @@ from kb_deepc.runtime.library import call
 
 OPERATIONS = tuple({"DIVIDE": "/", "POWER": "^"}.get(name, name.lower()) for name in ENUMS["Operation"])
 _SUM, _LANES = OPERATIONS.index("sum"), integer("LANES")
+_SINES, _CACHE_SIZE = (OPERATIONS.index("sin"), OPERATIONS.index("cos")), 3 * 2 ** integer("CACHE_BITS")
 _MINUS_ONE, _TWO = number(-1), number(2)
 
 
@@ -42,6 +43,7 @@ class Tape(NamedTuple):
     variables: int
     value_lines: int
     instructions: int  # multiply-adds and other operations, for estimates of time
+    has_sines: bool
 
     @property
     def registers(self) -> Array:
@@ -51,6 +53,11 @@ class Tape(NamedTuple):
     @property
     def lanes(self) -> Array:
         return np.repeat(self.constants, _LANES)
+
+    @property
+    def cache(self) -> Array:
+        """Entries of NaN, which are right for the angle NaN."""
+        return np.full(_CACHE_SIZE if self.has_sines else 0, np.nan)
 
     @property
     def is_constant(self) -> Array:
@@ -117,6 +124,7 @@ def assemble(trees: Sequence[Tree], variables: int = 0, differentiated: int = 0)
         variables=variables,
         value_lines=value_lines,
         instructions=int(code[:, 3].sum()),
+        has_sines=any(line[0] in _SINES for line in lines),
     )
 
 

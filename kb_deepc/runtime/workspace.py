@@ -35,3 +35,4 @@ class Workspace(NamedTuple):
     estimator: Estimator
     control_horizon: int
     iterations: int
+    warm_iterations: int

@@ -54,10 +54,7 @@ class WorkspaceBuilder:
 
     def _assemble(self) -> Workspace:
         problem, identified, settings, model = self._problem, self._identified, self._settings, self._model
-        shape, (iterations, restarts, riccati_updates) = (
-            model.shape,
-            allocate_iterations(model, settings, identified.dt),
-        )
+        shape, iterations = model.shape, allocate_iterations(model, settings, identified.dt)
         limits, admissible = self._steady_state_limits()
         error = np.sqrt(identified.covariance[:, 0, 0] + identified.noise**2)
         objective = build_objective(problem, model, identified, settings)
@@ -73,17 +70,18 @@ class WorkspaceBuilder:
             row=np.zeros(shape.width),
             ocp=ocp,
             iterate=iterate,
-            multistart=Multistart.of(ocp, iterate, restarts),
+            multistart=Multistart.of(ocp, iterate, iterations.restarts, iterations.warm_restarts),
             admissible=admissible,
             governor=Governor.of(model, self.envelope, error, self._drift / shape.span),
             target=Target.of(model, problem.weighted_states, identified.covariance, settings.horizon),
-            terminal=terminal_cost.TerminalCost.of(ocp, riccati_updates),
+            terminal=terminal_cost.TerminalCost.of(ocp, iterations.terminal),
             state_filter=StateFilter.of(identified.filter_gain, identified.noise),
             disturbance=DisturbanceObserver.of(model, settings.horizon, settings.offset_free),
             steady_input=SteadyInput.of(model, identified.rest, np.sqrt(identified.covariance[:, 0, 0])),
             estimator=self._estimator(),
             control_horizon=settings.control_horizon,
-            iterations=iterations,
+            iterations=iterations.plan,
+            warm_iterations=iterations.warm_plan,
         )
 
     def _steady_state_limits(self) -> tuple[EnvelopeLimits, TargetProblem]:

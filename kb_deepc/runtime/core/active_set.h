@@ -22,11 +22,14 @@ typedef struct {
     int variables;     // the length of w
     int *rows;         // the index of each active constraint
     real *normals;     // A
-    real *factor;      // the lower Cholesky factor of A A' + diag(softness), with no room for its zeros
+    real *factor;      // the lower Cholesky factor L of A A' + diag(softness), with its diagonal inverted
     real *excess;      // c + A w0: the violations at the unconstrained optimum
     real *multipliers; // lambda
+    real *reduced;     // L^-1 excess
     real *optimal;     // lambda without the condition lambda >= 0
     bool *member;      // for every constraint, whether it is active
+    real *entering;    // the normals of the rows that enter next, side by side: each is one lane of SIMD vectors
+    real *products;    // work array: their new rows of L, likewise
 } ActiveSet;
 
 static inline real *normal_of(const ActiveSet *active, int i) { return active->normals + i * active->variables; }
@@ -40,21 +43,45 @@ static void clear_active_set(const ActiveSet *active)
     *active->count = 0;
 }
 
-// Add a constraint, whose normal has been written to the next free row of `normals`, and extend the factor.
-static void add_active_row(const ActiveSet *active, int row, real softness)
+// Return the SIMD vector sum of weights[i] * vectors[i].
+static inline simd combine_lanes(const real *weights, const real *vectors, int size)
 {
-    const int count = (*active->count)++;
-    const real *normal = normal_of(active, count);
-    real *last = factor_row(active, count);
-    for (int i = 0; i < count; i++) {
-        const real *earlier = factor_row(active, i);
-        last[i] = (dot(normal, normal_of(active, i), active->variables) - dot(last, earlier, i)) / earlier[i];
+    const simd zero = {0};
+    simd sums[4] = {zero, zero, zero, zero};
+    for (int i = 0; i < (size & 3); i++) sums[0] += weights[i] * LOAD(vectors + i * SIMD_WIDTH);
+    for (int i = size & 3; i < size; i += 4) {
+        sums[0] += weights[i] * LOAD(vectors + i * SIMD_WIDTH);
+        sums[1] += weights[i + 1] * LOAD(vectors + (i + 1) * SIMD_WIDTH);
+        sums[2] += weights[i + 2] * LOAD(vectors + (i + 2) * SIMD_WIDTH);
+        sums[3] += weights[i + 3] * LOAD(vectors + (i + 3) * SIMD_WIDTH);
     }
-    const real length = dot(normal, normal, active->variables), left = max(length - dot(last, last, count), 0);
-    last[count] = MATH(sqrt)(left + softness + REGULARISATION * length + TINY);
-    active->rows[count] = row;
-    active->multipliers[count] = 0;
-    active->member[row] = true;
+    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+}
+
+// Compute column i of the entering rows of the factor.
+static inline void extend_factor(const ActiveSet *active, int i)
+{
+    const simd product = combine_lanes(normal_of(active, i), active->entering, active->variables);
+    const simd known = combine_lanes(factor_row(active, i), active->products, i);
+    STORE(active->products + i * SIMD_WIDTH, (product - known) * factor_row(active, i)[i]);
+}
+
+// Add up to SIMD_WIDTH constraint `rows`, whose normals are `entering`. Those from `first_soft` on have a `softness`.
+static void add_active_rows(const ActiveSet *active, const int *rows, int count, int first_soft, real softness)
+{
+    for (int i = 0; i < *active->count; i++) extend_factor(active, i);
+    for (int lane = 0; lane < count; lane++) {
+        const int at = (*active->count)++;
+        real *normal = normal_of(active, at), *row = factor_row(active, at);
+        for (int i = 0; i < active->variables; i++) normal[i] = active->entering[i * SIMD_WIDTH + lane];
+        for (int i = 0; i < at; i++) row[i] = active->products[i * SIMD_WIDTH + lane];
+        const real length = dot(normal, normal, active->variables), left = max(length - dot(row, row, at), 0);
+        row[at] = 1 / MATH(sqrt)(left + (rows[lane] >= first_soft ? softness : 0) + REGULARISATION * length + TINY);
+        active->rows[at] = rows[lane];
+        active->multipliers[at] = 0;
+        active->member[rows[lane]] = true;
+        if (lane + 1 < count) extend_factor(active, at);
+    }
 }
 
 // Drop a row, and make the factor triangular again by Givens rotations.
@@ -63,11 +90,12 @@ static void drop_active_row(const ActiveSet *active, int index)
     const int count = --*active->count;
     active->member[active->rows[index]] = false;
     for (int i = index; i < count; i++) {
-        const real *next = factor_row(active, i + 1);
-        const real length = MATH(sqrt)(square(next[i]) + square(next[i + 1]));
-        const real cosine = next[i] / length, sine = -next[i + 1] / length;
-        for (int j = i + 1; j <= count; j++)
+        real *next = factor_row(active, i + 1);
+        const real diagonal = 1 / next[i + 1], inverse = 1 / MATH(sqrt)(square(next[i]) + square(diagonal));
+        const real cosine = next[i] * inverse, sine = -diagonal * inverse;
+        for (int j = i + 2; j <= count; j++)
             rotate(factor_row(active, j) + i, factor_row(active, j) + i + 1, cosine, sine);
+        next[i] = inverse;
         copy(factor_row(active, i), next, i + 1);
         copy(normal_of(active, i), normal_of(active, i + 1), active->variables);
         active->rows[i] = active->rows[i + 1];
@@ -77,15 +105,18 @@ static void drop_active_row(const ActiveSet *active, int index)
 }
 
 // Move the multipliers towards the `optimal` ones until one reaches zero. Returns its index, or -1 if none does.
-static int advance_multipliers(const ActiveSet *active)
+// The first `known` entries of `reduced` are up to date.
+static int advance_multipliers(const ActiveSet *active, int known)
 {
     const int count = *active->count;
     real *optimal = active->optimal, *multipliers = active->multipliers;
-    for (int i = 0; i < count; i++)
-        optimal[i] = (active->excess[i] - dot(factor_row(active, i), optimal, i)) / factor_row(active, i)[i];
+    for (int i = known; i < count; i++)
+        active->reduced[i] =
+            (active->excess[i] - dot(factor_row(active, i), active->reduced, i)) * factor_row(active, i)[i];
+    copy(optimal, active->reduced, count);
     for (int i = count - 1; i >= 0; i--) {
-        optimal[i] /= factor_row(active, i)[i];
-        add_scaled(optimal, -optimal[i], factor_row(active, i), i);
+        const real *row = factor_row(active, i), value = optimal[i] *= row[i];
+        for (int j = i - 1; j >= 0; j--) optimal[j] -= value * row[j];
     }
     real length = 1;
     int blocking = -1;
@@ -103,9 +134,11 @@ static int advance_multipliers(const ActiveSet *active)
 }
 
 // Solve for the multipliers, dropping each row whose multiplier reaches zero. Writes w to `step`.
-static void solve_dual(const ActiveSet *active, const real *unconstrained, real *step)
+// The first `known` rows are as they were after the last call, and so is their `excess`.
+static void solve_dual(const ActiveSet *active, int known, const real *unconstrained, real *step)
 {
-    for (int blocking = advance_multipliers(active); blocking >= 0; blocking = advance_multipliers(active))
+    for (int blocking = advance_multipliers(active, known); blocking >= 0;
+         blocking = advance_multipliers(active, blocking))
         drop_active_row(active, blocking);
     copy(step, unconstrained, active->variables);
     add_rows(step, active->variables, -1, active->multipliers, 1, active->normals, active->variables, *active->count);

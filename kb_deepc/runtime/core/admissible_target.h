@@ -168,8 +168,9 @@ static void solve_steady_qp(const TargetProblem *problem, int nx)
         if (worst < 0) break;
         write_steady_normal(problem, nx, worst, normal);
         active->excess[*active->count] = problem->values[nx + worst] + dot(normal, problem->unconstrained, size);
-        add_active_row(active, worst, 0);
-        solve_dual(active, problem->unconstrained, problem->step);
+        for (int i = 0; i < size; i++) active->entering[i * SIMD_WIDTH] = normal[i];
+        add_active_rows(active, &worst, 1, 0, 0);
+        solve_dual(active, 0, problem->unconstrained, problem->step);
     }
     solve(problem->factor, size, problem->step, size, size);
 }

@@ -87,6 +87,7 @@ static void prepare_factors(const Ocp *ocp, const Iterate *iterate, bool stale)
 {
     const real damping = iterate->state->damping;
     if (!stale && damping == 0 && iterate->state->staleness < INF) return;
+    if (ocp->model.is_multistep) roll_segment(&ocp->model, &ocp->scratch, iterate->trajectory);
     iterate->state->damping = 0;
     refactor(ocp, iterate);
     iterate->state->damping = damping;

@@ -16,6 +16,7 @@ typedef struct {
     int stored;               // entries for each segment
     const int *varying;       // the index of each of them
     real *entries;            // all entries: the constant ones, and the others of one segment
+    bool is_dense;            // whether each row begins with the columns 0, 1, 2 and so on, up to its split
 } Sparsity;
 
 // Return all entries of the Jacobian that has these `stored` ones. They hold until the next call.
@@ -35,8 +36,10 @@ static inline int row_end(const Sparsity *pattern, int y, bool inputs_only)
 static inline real dot_jacobian_row(const Sparsity *pattern, const real *entries, int y, bool inputs_only,
                                     const real *vector)
 {
+    const int start = pattern->starts[y];
+    if (pattern->is_dense && inputs_only) return dot(entries + start, vector, pattern->splits[y] - start);
     real total = 0;
-    for (int i = pattern->starts[y], end = row_end(pattern, y, inputs_only); i < end; i++)
+    for (int i = start, end = row_end(pattern, y, inputs_only); i < end; i++)
         total += entries[i] * vector[pattern->columns[i]];
     return total;
 }
@@ -45,7 +48,12 @@ static inline real dot_jacobian_row(const Sparsity *pattern, const real *entries
 static inline void add_jacobian_row(const Sparsity *pattern, const real *entries, int y, bool inputs_only, real weight,
                                     real *vector)
 {
-    for (int i = pattern->starts[y], end = row_end(pattern, y, inputs_only); i < end; i++)
+    int i = pattern->starts[y];
+    if (pattern->is_dense) {
+        add_scaled(vector, weight, entries + i, pattern->splits[y] - i);
+        i = pattern->splits[y];
+    }
+    for (const int end = row_end(pattern, y, inputs_only); i < end; i++)
         vector[pattern->columns[i]] += weight * entries[i];
 }
 

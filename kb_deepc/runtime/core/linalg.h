@@ -17,6 +17,7 @@ typedef real simd __attribute__((vector_size(SIMD_WIDTH * sizeof(real)), aligned
 #define SIMD_WIDTH 1
 typedef real simd;
 #endif
+enum { WIDEST_SIMD = 4 }; // arrays of SIMD vectors are sized for this width
 #define LOAD(address) (*(const simd *)(address))
 #define STORE(address, value) (*(simd *)(address) = (value))
 

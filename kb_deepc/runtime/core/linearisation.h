@@ -4,7 +4,7 @@
 #include "jacobian.h"
 #include "model.h"
 
-static const real WINDOW_DELTA = BY_PRECISION(1e-6, 1e-2); // standard deviations: the step of central differences
+static const real WINDOW_DELTA = BY_PRECISION(1e-7, 3e-3); // standard deviations: the step of finite differences
 
 // Write the derivatives of the raw output j of step k in the inputs up to that step.
 static inline void differentiate_raw_output(const Model *model, const Rollout *rollout, int k, int j, real *out)
@@ -17,12 +17,12 @@ static inline void differentiate_raw_output(const Model *model, const Rollout *r
     }
 }
 
-// Write the inputs' columns of a multi-step predictor's Jacobian. A plan does not need the others.
+// Write the inputs' columns of a multi-step predictor's Jacobian, at the `trajectory` that was predicted last.
+// A plan does not need the other columns.
 static void differentiate_multistep(const Model *model, const Scratch *scratch, const Sparsity *pattern,
                                     const real *trajectory, real *jacobian)
 {
     const int ny = model->shape.ny;
-    roll_segment(model, scratch, trajectory);
     sensitivity(&model->layout, model->gains, &scratch->rollout);
     for (int k = 0; k < model->shape.span; k++) {
         const int *starts = pattern->starts + k * ny, inputs = (k + 1) * model->shape.nu;
@@ -44,7 +44,7 @@ static void differentiate_multistep(const Model *model, const Scratch *scratch, 
     }
 }
 
-// Write the Jacobians of the first `segments` of `trajectory`.
+// Write the Jacobians of the first `segments` of `trajectory`. A multi-step predictor must have predicted it last.
 static void differentiate(const Model *model, const Scratch *scratch, const Sparsity *pattern, const real *trajectory,
                           int segments, real *jacobians)
 {
@@ -59,28 +59,26 @@ static void differentiate(const Model *model, const Scratch *scratch, const Spar
     }
 }
 
-// Fill in the window's columns of a multi-step predictor's Jacobian, by central differences.
-static void differentiate_window(const Model *model, const Scratch *scratch, const Sparsity *pattern,
-                                 const real *trajectory, real *jacobian)
+// Write the whole Jacobian of a multi-step predictor. The window's columns are found by finite differences.
+static void differentiate_with_window(const Model *model, const Scratch *scratch, const Sparsity *pattern,
+                                      const real *trajectory, real *predicted, real *jacobian)
 {
     const Dimensions *shape = &model->shape;
     const int inputs = shape->span * shape->nu;
-    copy(scratch->segment, trajectory, segment_size(shape));
+    copy(predicted, trajectory, segment_size(shape));
+    predict(model, scratch, predicted);
+    differentiate_multistep(model, scratch, pattern, predicted, jacobian);
     for (int i = inputs; i < model->n_indices; i++) {
         const int index = model->indices[i];
+        if (index >= shape->ny && index < shape->width) continue; // only the cost reads the oldest input
         const real delta = WINDOW_DELTA * model->std[index % shape->width];
-        for (int side = 0; side < 2; side++) {
-            scratch->segment[index] = trajectory[index] + (side ? delta : -delta);
-            predict(model, scratch, scratch->segment);
-            for (int k = 0; k < shape->span; k++) {
-                for (int j = 0; j < shape->ny; j++) {
-                    const real value = scratch->segment[row_index(shape, k + 1) + j];
-                    real *entry = jacobian + pattern->splits[k * shape->ny + j] + i - inputs;
-                    *entry = side ? (value - *entry) / (2 * delta) : value;
-                }
-            }
-        }
-        scratch->segment[index] = trajectory[index];
+        copy(scratch->segment, trajectory, segment_size(shape));
+        scratch->segment[index] += delta;
+        predict(model, scratch, scratch->segment);
+        for (int k = 0; k < shape->span; k++)
+            for (int j = 0, at = row_index(shape, k + 1); j < shape->ny; j++, at++)
+                jacobian[pattern->splits[k * shape->ny + j] + i - inputs] =
+                    (scratch->segment[at] - predicted[at]) / delta;
     }
 }
 

@@ -18,7 +18,7 @@ static const SqpTolerance CANDIDATE_TOLERANCE = {1e-2, 1e-3, 1e-3};
 enum {
     PIECES = 4,                // the most constant pieces in a guess
     BATCH = 16,                // guesses for each candidate
-    BATCH_COST = 3,            // the iterations that their simulation counts as
+    ITERATION_EFFORT = 5,      // an SQP iteration takes about as long as so many simulations of a plan
     CANDIDATE_ITERATIONS = 10, // in which a candidate must beat the plan
     FREE_LOSSES = 12,          // runs that may lose after a jump of the reference, before the waits between runs begin
     LONGEST_WAIT = 30          // steps between two runs
@@ -26,9 +26,12 @@ enum {
 
 typedef struct {
     int next_guess;
-    int losses;    // of runs
-    int remaining; // iterations for the candidate, or 0 if there is none
-    int wait;      // steps until the next run
+    int tried;       // guesses of the batch
+    int best_guess;  // among those
+    real best_merit; // its merit, less the plan's at that time
+    int remaining;   // iterations for the candidate, or 0 if there is none
+    int losses;      // of runs
+    int wait;        // steps until the next run
 } MultistartState;
 
 typedef struct {
@@ -37,7 +40,8 @@ typedef struct {
     int n_lengths;
     const int *lengths; // for how many steps each guess has random inputs
     const real *levels; // (guesses, PIECES, nu): those inputs
-    int iterations;     // of SQP, in each control step
+    int effort;         // the most in a step, counted in simulations of a plan
+    int warm_effort;    // and in a step that only continues the last plan
 } Multistart;
 
 static real multistart_merit(const Ocp *ocp, const Iterate *iterate)
@@ -62,24 +66,24 @@ static bool simulate_guess(const Ocp *ocp, const Multistart *search, const real 
     return simulate_iterate(ocp, candidate, true);
 }
 
-// Start a candidate from the best of the next guesses, if any of them can be simulated.
-static void new_candidate(const Ocp *ocp, const Multistart *search, const real *lqr)
+// Try the next guess. After the last of a batch, start a candidate from the best, if it can still be simulated.
+static void try_guess(const Ocp *ocp, const Multistart *search, const Iterate *iterate, const real *lqr)
 {
     MultistartState *state = search->state;
     const Iterate *candidate = &search->candidate;
-    int best = state->next_guess;
-    real least = INF;
-    for (int guess = state->next_guess; guess < state->next_guess + BATCH; guess++) {
-        if (simulate_guess(ocp, search, lqr, guess) && multistart_merit(ocp, candidate) < least) {
-            best = guess;
-            least = multistart_merit(ocp, candidate);
-        }
+    const bool is_finite = simulate_guess(ocp, search, lqr, state->next_guess);
+    const real merit = is_finite ? multistart_merit(ocp, candidate) - multistart_merit(ocp, iterate) : INF;
+    if (state->tried == 0 || merit < state->best_merit) {
+        state->best_guess = state->next_guess;
+        state->best_merit = merit;
     }
+    state->next_guess = (state->next_guess + 1) % (PIECES * search->n_lengths);
+    state->tried = (state->tried + 1) % BATCH;
+    if (state->tried > 0) return;
     clear_active_set(&candidate->active);
     candidate->state->staleness = INF;
     candidate->state->damping = 0;
-    state->next_guess = (state->next_guess + BATCH) % (PIECES * search->n_lengths);
-    state->remaining = simulate_guess(ocp, search, lqr, best) ? CANDIDATE_ITERATIONS : 0;
+    state->remaining = simulate_guess(ocp, search, lqr, state->best_guess) ? CANDIDATE_ITERATIONS : 0;
 }
 
 static void replace_plan(const Ocp *ocp, const Iterate *iterate, const Iterate *candidate)
@@ -91,36 +95,44 @@ static void replace_plan(const Ocp *ocp, const Iterate *iterate, const Iterate *
     iterate->state->staleness = INF;
 }
 
-// Improve the candidate, and let it replace `iterate` if it is clearly better. `lqr` is the terminal cost's factor.
-static void run_multistart(const Ocp *ocp, const Multistart *search, const Iterate *iterate, const real *lqr)
+// Give the candidate some of the `iterations`, and let it replace `iterate` if it is clearly better.
+static void improve_candidate(const Ocp *ocp, const Multistart *search, const Iterate *iterate, int *iterations)
 {
     MultistartState *state = search->state;
-    const Iterate *candidate = &search->candidate;
+    const int allowed = *iterations;
+    const Status status = run_sqp(ocp, &search->candidate, iterations, &CANDIDATE_TOLERANCE, false);
+    state->remaining = status == ITERATION_LIMIT ? state->remaining - allowed : 0;
+    const real best = multistart_merit(ocp, iterate);
+    if (multistart_merit(ocp, &search->candidate) < best - WINNING_MARGIN * magnitude(best)) {
+        replace_plan(ocp, iterate, &search->candidate);
+        state->remaining = 0;
+        state->losses = min_int(state->losses, FREE_LOSSES);
+    } else if (state->remaining == 0) {
+        state->losses = min_int(state->losses + 1, FREE_LOSSES + LONGEST_WAIT);
+        state->wait = state->losses - FREE_LOSSES;
+    }
+}
+
+// Go on with the search for as long as this `effort` lasts. `lqr` is the terminal cost's factor.
+static void run_multistart(const Ocp *ocp, const Multistart *search, const Iterate *iterate, const real *lqr,
+                           int effort)
+{
+    MultistartState *state = search->state;
     state->wait = max_int(state->wait - 1, 0);
     if (magnitude(iterate->state->cost) < NEGLIGIBLE_COST * ocp->objective.scale) {
-        state->remaining = state->losses = 0;
+        state->remaining = state->losses = state->tried = 0;
         return;
     }
-    if (state->remaining > 0 && !simulate_iterate(ocp, candidate, true)) state->remaining = 0;
-    for (int left = search->iterations; left > 0 && (state->remaining > 0 || state->wait <= 0);) {
+    if (state->remaining > 0 && !simulate_iterate(ocp, &search->candidate, true)) state->remaining = 0;
+    while (state->remaining == 0 ? effort > 0 && state->wait <= 0 : effort >= ITERATION_EFFORT) {
         if (state->remaining == 0) {
-            new_candidate(ocp, search, lqr);
-            left -= BATCH_COST;
-            continue;
-        }
-        const int allowed = min_int(left, state->remaining);
-        int unused = allowed;
-        const Status status = run_sqp(ocp, candidate, &unused, &CANDIDATE_TOLERANCE, false);
-        left -= allowed - unused;
-        state->remaining = status == ITERATION_LIMIT ? state->remaining - allowed : 0;
-        const real best = multistart_merit(ocp, iterate);
-        if (multistart_merit(ocp, candidate) < best - WINNING_MARGIN * magnitude(best)) {
-            replace_plan(ocp, iterate, candidate);
-            state->remaining = 0;
-            state->losses = min_int(state->losses, FREE_LOSSES);
-        } else if (state->remaining == 0) {
-            state->losses = min_int(state->losses + 1, FREE_LOSSES + LONGEST_WAIT);
-            state->wait = state->losses - FREE_LOSSES;
+            try_guess(ocp, search, iterate, lqr);
+            effort--;
+        } else {
+            const int allowed = min_int(effort / ITERATION_EFFORT, state->remaining);
+            int unused = allowed;
+            improve_candidate(ocp, search, iterate, &unused);
+            effort -= (allowed - unused) * ITERATION_EFFORT;
         }
     }
 }

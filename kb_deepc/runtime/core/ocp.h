@@ -29,9 +29,10 @@ typedef struct {
 
 typedef struct {
     real cost;
-    real staleness; // the estimated relative error of the factors
-    real damping;   // Levenberg-Marquardt's weight on the inputs' change, in units of the cost's scale
-    bool shifted;   // whether the active set dates from the previous step
+    real staleness;        // the estimated relative error of the factors
+    real best_contraction; // the rate of convergence that was last seen with fresh factors
+    real damping;          // Levenberg-Marquardt's weight on the inputs' change, in units of the cost's scale
+    bool shifted;          // whether the active set dates from the previous step
 } IterateState;
 
 // A plan, and the solver's warm start for it.
@@ -125,7 +126,7 @@ static void update_jacobians(const Ocp *ocp, const Iterate *iterate)
                   iterate->jacobians);
 }
 
-// Compute the Jacobians and the Riccati factors along `iterate`.
+// Compute the Jacobians and the Riccati factors along `iterate`. A multi-step predictor must have predicted it last.
 static void refactor(const Ocp *ocp, const Iterate *iterate)
 {
     update_jacobians(ocp, iterate);
@@ -138,8 +139,7 @@ static void refactor(const Ocp *ocp, const Iterate *iterate)
 // Write to `w` the Newton step for the `gradient` of the OCP, which is overwritten.
 static void newton_direction(const Ocp *ocp, const Iterate *iterate, real *w)
 {
-    backward_pass(&ocp->model, &ocp->riccati, iterate->jacobians, iterate->factors, ocp->model.shape.segments - 1,
-                  ocp->gradient, w);
+    backward_pass(&ocp->model, &ocp->riccati, iterate->jacobians, iterate->factors, ocp->gradient, w);
     copy_scaled(w, -1, w, ocp->n_step);
 }
 

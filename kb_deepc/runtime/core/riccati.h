@@ -32,6 +32,7 @@ typedef struct {
     real *half;      // M, with a row for each variable. Its window's block is half the cost-to-go
     real *weighted;  // V, with a row for each output
     real *vector, *curvatures; // work arrays
+    real *lanes;               // work array: a SIMD vector for each slot
 } Riccati;
 
 // Return the row of M that belongs to entry i of the window, from the window's first column on.
@@ -154,16 +155,14 @@ static void factorise(const Model *model, const Objective *objective, const Ricc
                        factors + segment * sweep->inputs * sweep->columns, sweep->columns, damping);
 }
 
-// Transform the gradient of a function of the segments up to `last` to the coordinates w, and write it to `w`.
-// `gradient` is with respect to the trajectory array, and is overwritten.
+// Transform a `gradient` in the trajectory array, which is overwritten, to the coordinates w.
 static void backward_pass(const Model *model, const Riccati *sweep, const real *jacobians, const real *factors,
-                          int last, real *gradient, real *w)
+                          real *gradient, real *w)
 {
     const Sparsity *pattern = &sweep->pattern;
     const int inputs = sweep->inputs;
     real *vector = sweep->vector;
-    set_zero(w + (last + 1) * inputs, (model->shape.segments - last - 1) * inputs);
-    for (int segment = last; segment >= 0; segment--) {
+    for (int segment = model->shape.segments - 1; segment >= 0; segment--) {
         const real *jacobian = all_entries(pattern, jacobians + segment * pattern->stored);
         const int size = segment ? sweep->columns : inputs; // the first window is measured, and cannot change
         real *here = gradient + window_index(&model->shape, segment);
@@ -175,6 +174,44 @@ static void backward_pass(const Model *model, const Riccati *sweep, const real *
         solve_transposed(factors + segment * inputs * sweep->columns, sweep->columns, vector, inputs, size);
         for (int i = 0; i < inputs; i++) w[segment * inputs + i] = vector[i];
         for (int i = inputs; i < size; i++) here[model->indices[i]] = vector[i];
+    }
+}
+
+static inline bool is_zero_in_all_lanes(const real *vector)
+{
+    bool zero = true;
+    for (int lane = 0; lane < SIMD_WIDTH; lane++) zero = zero && vector[lane] == 0;
+    return zero;
+}
+
+// Begin a segment of a backward pass on SIMD `lanes`: move the gradient in the next window to this segment's slots.
+static void pull_back_lanes(const Model *model, const Riccati *sweep)
+{
+    simd *slots = (simd *)sweep->lanes, *outputs = slots + model->n_indices;
+    const simd zero = {0};
+    for (int y = 0; y < sweep->pattern.rows; y++) outputs[y] = zero;
+    for (int i = 0; i < sweep->n_predicted; i++) outputs[sweep->predicted[i]] = slots[sweep->inputs + i];
+    for (int i = 0; i < model->n_indices; i++) slots[i] = sweep->successors[i] < 0 ? zero : slots[sweep->successors[i]];
+}
+
+// Finish that segment as `backward_pass` does, for several gradients at once. The first of `lanes` become its w.
+static void eliminate_lanes(const Model *model, const Riccati *sweep, const real *stored, const real *factor,
+                            bool is_first)
+{
+    const Sparsity *pattern = &sweep->pattern;
+    const real *jacobian = all_entries(pattern, stored);
+    const int size = is_first ? sweep->inputs : sweep->columns;
+    simd *slots = (simd *)sweep->lanes;
+    for (int y = 0; y < pattern->rows; y++) {
+        if (is_zero_in_all_lanes(sweep->lanes + (model->n_indices + y) * SIMD_WIDTH)) continue;
+        const simd weight = slots[model->n_indices + y];
+        for (int i = pattern->starts[y], end = row_end(pattern, y, is_first); i < end; i++)
+            slots[pattern->columns[i]] += jacobian[i] * weight;
+    }
+    for (int p = 0; p < sweep->inputs; p++, factor += sweep->columns) {
+        if (is_zero_in_all_lanes(sweep->lanes + p * SIMD_WIDTH)) continue;
+        const simd value = slots[p] *= factor[p];
+        for (int j = p + 1; j < size; j++) slots[j] -= factor[j] * value;
     }
 }
 

@@ -11,10 +11,9 @@
 static const real MIN_CONTRACTION = 0.03; // floor of the estimated ratio of successive distances to the optimum
 static const real MIN_DAMPING = 1e-3;
 static const real MAX_DAMPING = 1e3;
-static const real POOR_DECREASE = 0.25;                       // of the predicted one: the damping rises for less
-static const real GOOD_DECREASE = 0.6;                        // and falls for more
-static const real NEGLIGIBLE_MOVE = BY_PRECISION(1e-7, 1e-5); // standard deviations: not worth simulating
-enum { MAX_HALVINGS = 5 };                                    // of the step, in the line search
+static const real POOR_DECREASE = 0.25; // of the predicted one: the damping rises for less
+static const real GOOD_DECREASE = 0.6;  // and falls for more
+enum { MAX_HALVINGS = 5 };              // of the step, in the line search
 
 // SQP stops when `excess` and either `move` or `share` are met. Lengths are in standard deviations.
 typedef struct {
@@ -29,7 +28,8 @@ typedef struct {
     QpResult qp;
     real move;                // the largest change of an input
     real merit;               // before the step
-    real predicted_merit;     // after a full step, by the QP
+    real predicted_cost;      // after a full step, by the QP
+    real predicted_merit;     // likewise
     real predicted_violation; // likewise
     real length;              // of the step that was taken, or 0
     real new_merit;
@@ -68,11 +68,24 @@ static bool predict_merit(const Ocp *ocp, const Iterate *iterate, SqpIteration *
     it->damped = iterate->state->damping > 0;
     it->move = largest_move(ocp);
     it->merit = cost + penalty(ocp, iterate->trajectory, it->qp.multiplier);
-    it->predicted_merit = cost + change + penalty(ocp, ocp->trial, it->qp.multiplier);
+    it->predicted_cost = cost + change;
+    it->predicted_merit = it->predicted_cost + penalty(ocp, ocp->trial, it->qp.multiplier);
     it->predicted_violation = max_violation(&ocp->rows, ocp->trial);
     if (isfinite(it->move + cost + change)) return true;
     iterate->state->staleness = INF;
     return false;
+}
+
+// Whether the QP's solution ends the iteration, and needs no simulation: the model is linear, or the step is tiny.
+static bool is_predicted_exactly(const Ocp *ocp, const SqpIteration *it, const SqpTolerance *tolerance)
+{
+    return it->qp.solved && (ocp->model.linear || (it->move < tolerance->move && !it->damped));
+}
+
+static Status accept_prediction(const Ocp *ocp, const Iterate *iterate, const SqpIteration *it)
+{
+    accept_trial(ocp, iterate, it->predicted_cost);
+    return OPTIMAL;
 }
 
 // Halve the step until the merit falls, and take it.
@@ -89,7 +102,7 @@ static void line_search(const Ocp *ocp, const Iterate *iterate, SqpIteration *it
     }
     it->length = 0;
     it->new_merit = it->merit;
-    evaluate_cost(&ocp->objective, &ocp->model, iterate->trajectory, ocp->target, ocp->error, ocp->gradient);
+    roll_out(ocp, iterate, iterate->trajectory, false); // the next iteration linearises about the last simulation
 }
 
 // Whether no step was found, even with fresh factors and the most damping.
@@ -123,10 +136,19 @@ static real estimate_contraction(const SqpIteration *it, real last_move)
     return clip(max(mismatch, it->move / last_move), MIN_CONTRACTION, 1);
 }
 
+// Blame the factors for slow convergence, but not for what is as slow with fresh ones: Gauss-Newton lacks the model's
+// curvature. Factors that were fresh are out of date only by as much as the plan has moved.
+static void update_staleness(IterateState *state, const SqpIteration *it, real contraction)
+{
+    if (it->refactored) state->best_contraction = contraction;
+    const real blame = it->refactored ? min(contraction, it->move) : contraction - state->best_contraction;
+    state->staleness = max(state->staleness, blame);
+}
+
 static bool has_converged(const Ocp *ocp, const Iterate *iterate, const SqpIteration *it, real contraction,
                           const SqpTolerance *tolerance)
 {
-    if (ocp->model.linear && it->length == 1) return true; // the QP was the problem itself
+    if (ocp->model.linear && it->length == 1) return true; // another QP would be the same
     const real decrease_left = (it->merit - it->predicted_merit) * (it->damped ? 1 : square(contraction));
     const bool is_near = decrease_left < tolerance->share * magnitude(it->merit) ||
                          (!it->damped && contraction * it->move < tolerance->move);
@@ -146,7 +168,7 @@ static Status run_sqp(const Ocp *ocp, const Iterate *iterate, int *iterations, c
         it.qp = keeps_envelope ? solve_qp_within_envelope(ocp, iterate) : solve_qp(ocp, iterate);
         const Status at_the_end = it.qp.solved ? OPTIMAL : ACTIVE_SET_LIMIT;
         if (!predict_merit(ocp, iterate, &it)) return FAILED;
-        if (it.move < NEGLIGIBLE_MOVE) return at_the_end;
+        if (is_predicted_exactly(ocp, &it, tolerance)) return accept_prediction(ocp, iterate, &it);
 
         line_search(ocp, iterate, &it);
         if (has_stalled(iterate, &it)) return STALLED;
@@ -154,7 +176,7 @@ static Status run_sqp(const Ocp *ocp, const Iterate *iterate, int *iterations, c
 
         const real contraction = estimate_contraction(&it, last_move);
         if (has_converged(ocp, iterate, &it, contraction, tolerance)) return at_the_end;
-        iterate->state->staleness = max(iterate->state->staleness, contraction);
+        update_staleness(iterate->state, &it, contraction);
         last_move = it.move;
     }
     return ITERATION_LIMIT;

@@ -6,6 +6,8 @@
 static const SqpTolerance COLD_TOLERANCE = {1e-4, BY_PRECISION(1e-10, 1e-5), BY_PRECISION(1e-6, 1e-4)};
 static const SqpTolerance WARM_TOLERANCE = {1e-3, 1e-5, 2e-4}; // looser: later control steps refine the same plan
 
+enum { STALLED_LOOKAHEADS = 8 }; // a plan whose cost would take longer to fall to zero may be in a poor local minimum
+
 static bool has_finite_arguments(const Workspace *work, int rows, bool has_applied)
 {
     const Dimensions *shape = &work->ocp.model.shape;
@@ -28,8 +30,8 @@ static void set_target(const Workspace *work, int rows, bool unfactored)
                       unfactored || target->state->rows == 0);
         if (restart) work->iterate.state->staleness = INF; // with no multistart, the two share their factors
     }
-    if (calculate_target(ocp, target, work->reference, rows, cold, disturbed))
-        work->multistart.state->losses = work->multistart.state->wait = 0;
+    work->state->jumped = calculate_target(ocp, target, work->reference, rows, cold, disturbed);
+    if (work->state->jumped) work->multistart.state->losses = work->multistart.state->wait = 0;
     check_steady_input(ocp, &work->governor, is_moving(target));
     const real change = update_terminal_cost(ocp, &work->terminal, is_moving(target));
     work->iterate.state->staleness += change;
@@ -56,22 +58,52 @@ static bool start_cold(const Ocp *ocp, const Iterate *iterate)
     return isfinite(cost);
 }
 
-// Run SQP from the shifted plan, or else from a cold start, and then the multistart.
-static Status solve_ocp(const Workspace *work)
+// Make the shifted plan the solver's start, or else start cold. Returns whether any plan can be simulated.
+static bool start_solver(const Workspace *work)
 {
     const Ocp *ocp = &work->ocp;
-    const Iterate *iterate = &work->iterate;
-    const bool warm = !work->state->cold && simulate_iterate(ocp, iterate, true);
+    work->state->cold = work->state->cold || !simulate_iterate(ocp, &work->iterate, true);
     undo_relaxation(&ocp->rows);
-    shrink_margins(&ocp->rows, iterate->trajectory, warm);
-    if (!warm) work->multistart.state->remaining = 0;
-    if (!warm && !start_cold(ocp, iterate)) return FAILED;
-    int iterations = work->iterations;
-    const Status status = run_sqp(ocp, iterate, &iterations, warm ? &WARM_TOLERANCE : &COLD_TOLERANCE,
-                                  !needs_swing_up(ocp, &work->governor));
+    shrink_margins(&ocp->rows, work->iterate.trajectory, !work->state->cold);
+    if (!work->state->cold) return true;
+    work->multistart.state->remaining = work->multistart.state->tried = 0;
+    return start_cold(ocp, &work->iterate);
+}
+
+// Improve the plan. A new problem gets every iteration, as does a plan that violates a constraint. Otherwise the next
+// steps carry on the work, as in the real-time iteration (Diehl, Bock and Schloeder 2005, "A real-time iteration scheme
+// for nonlinear optimization in optimal feedback control"), so that all steps take about as long.
+static Status improve_plan(const Workspace *work, bool is_new)
+{
+    const Ocp *ocp = &work->ocp;
+    const SqpTolerance *tolerance = work->state->cold ? &COLD_TOLERANCE : &WARM_TOLERANCE;
+    const bool keeps_envelope = !needs_swing_up(ocp, &work->governor);
+    int iterations = is_new ? work->iterations : work->warm_iterations, reserve = work->iterations - iterations;
+    const Status status = run_sqp(ocp, &work->iterate, &iterations, tolerance, keeps_envelope);
+    if (status != ITERATION_LIMIT || !is_violated(&ocp->rows, work->iterate.trajectory, false)) return status;
+    return run_sqp(ocp, &work->iterate, &reserve, tolerance, keeps_envelope);
+}
+
+// Search for a better plan: at once for a new problem, and a little in each step while the plan makes no progress.
+static void search_further(const Workspace *work, bool is_new, real last_cost)
+{
+    const Multistart *search = &work->multistart;
+    const real fall = last_cost - work->iterate.state->cost;
+    const bool is_stuck = fall * (real)(STALLED_LOOKAHEADS * work->ocp.model.shape.steps) < magnitude(last_cost);
+    if (search->effort && (is_new || is_stuck))
+        run_multistart(&work->ocp, search, &work->iterate, work->terminal.factor,
+                       is_new ? search->effort : search->warm_effort);
+}
+
+static Status solve_ocp(const Workspace *work)
+{
+    const real last_cost = work->iterate.state->cost;
+    if (!start_solver(work)) return FAILED;
+    const bool is_new = work->state->cold || work->state->jumped;
+    const Status status = improve_plan(work, is_new);
     if (status == FAILED) return FAILED;
-    if (work->multistart.iterations) run_multistart(ocp, &work->multistart, iterate, work->terminal.factor);
-    return is_violated(&ocp->rows, iterate->trajectory, false) ? SOFTENED : status;
+    search_further(work, is_new, last_cost);
+    return is_violated(&work->ocp.rows, work->iterate.trajectory, false) ? SOFTENED : status;
 }
 
 // Write `result`, with the inputs within their hard bounds, and each quaternion with the measured sign.

@@ -86,9 +86,10 @@ static void linearise_terminal_cost(const Ocp *ocp, const TerminalCost *terminal
     const Model *model = &ocp->model;
     const real *segment = ocp->target + window_index(&model->shape, model->shape.segments - 1),
                *last = last_target_row(ocp);
-    differentiate(model, &ocp->scratch, &ocp->riccati.pattern, segment, 1, terminal->jacobian);
     if (model->is_multistep)
-        differentiate_window(model, &ocp->scratch, &ocp->riccati.pattern, segment, terminal->jacobian);
+        differentiate_with_window(model, &ocp->scratch, &ocp->riccati.pattern, segment, ocp->trial, terminal->jacobian);
+    else
+        differentiate(model, &ocp->scratch, &ocp->riccati.pattern, segment, 1, terminal->jacobian);
     if (model->planar) {
         rotate_cost_to_go(ocp, terminal, last[2] - terminal->point[2]);
         terminal->state->heading = last[2] - segment[row_index(&model->shape, 0) + 2];

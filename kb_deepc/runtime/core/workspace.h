@@ -15,6 +15,7 @@ typedef struct {
     int age;     // steps since the last solve, or -1 before the first
     int seen;    // measurements since the last reset
     bool cold;   // the last plan is no use as a warm start
+    bool jumped; // the target has jumped in this step
     bool failed; // the last solve broke down
 } StepState;
 
@@ -41,6 +42,7 @@ typedef struct {
     Estimator estimator;
     int control_horizon; // steps between solves
     int iterations;      // the most of SQP in a step
+    int warm_iterations; // and in a step that only continues the last plan
 } Workspace;
 
 static inline void add_to_column(real *rows, int size, int width, int column, real distance)
@@ -67,7 +69,7 @@ static void displace(const Workspace *work, int column, real distance)
 // Discard the history, the warm start and the disturbance estimate. The correction of `adapt` stays.
 static void reset_workspace(const Workspace *work)
 {
-    const MultistartState no_search = {0, 0, 0, 0};
+    const MultistartState no_search = {0, 0, 0, 0, 0, 0, 0};
     const GovernorState not_governing = {false, false, false, 0};
     work->state->age = -1;
     work->iterate.state->staleness = INF;

@@ -5,9 +5,12 @@
 
 #include "../core/linalg.h"
 
+#include <stdint.h>
+#include <string.h>
+
 typedef enum { SUM, DIVIDE, POWER, ATAN2, WRAP, SIN, COS, TAN, TANH, ATAN, EXP, LOG, SQRT, ABS, SIGN } Operation;
 
-enum { LANES = 4 };
+enum { LANES = 4, CACHE_BITS = 9 };
 
 typedef struct {
     int variables; // they are the first registers
@@ -21,17 +24,32 @@ typedef struct {
     const int *derivatives; // the register of each partial derivative
     real *registers;        // the variables, then constants and intermediate results
     real *lanes;            // the same, each `LANES` times
+    real *cache;            // 2^CACHE_BITS angles, each with its sine and cosine. Empty if the tape has neither
 } Tape;
 
-static real apply(int operation, real a, real b)
+// Return the sine and the cosine of an angle. A model reads each angle at several lags, and again for its derivatives.
+static inline const real *sine_and_cosine(const Tape *tape, real angle)
 {
+    uint64_t bits = 0, cached = 0;
+    memcpy(&bits, &angle, sizeof bits);
+    real *entry = tape->cache + 3 * (bits * 0x9E3779B97F4A7C15U >> (64U - CACHE_BITS)); // Fibonacci hashing
+    memcpy(&cached, entry, sizeof cached);
+    if (cached != bits) {
+        entry[0] = angle;
+        entry[1] = sin(angle);
+        entry[2] = cos(angle);
+    }
+    return entry + 1;
+}
+
+static inline real apply(const Tape *tape, int operation, real a, real b)
+{
+    if (operation == SIN || operation == COS) return sine_and_cosine(tape, a)[operation == COS];
     switch (operation) {
     case DIVIDE: return a / b;
     case POWER: return pow(a, b);
     case ATAN2: return atan2(a, b);
     case WRAP: return wrapped(a);
-    case SIN: return sin(a);
-    case COS: return cos(a);
     case TAN: return tan(a);
     case TANH: return tanh(a);
     case ATAN: return atan(a);
@@ -55,7 +73,7 @@ static void run_tape(const Tape *tape, real *results)
             while ((pair += 2) < last);
             registers[line[1]] = sum;
         } else {
-            registers[line[1]] = apply(line[0], registers[pair[0]], registers[pair[1]]);
+            registers[line[1]] = apply(tape, line[0], registers[pair[0]], registers[pair[1]]);
             pair += 2;
         }
     }
@@ -80,7 +98,7 @@ static void interpret_lanes(const Tape *tape, int lines, int points)
             for (int i = 0; i < PARTS; i++) STORE(out + i * SIMD_WIDTH, sum[i]);
         } else {
             for (int p = 0; p < points; p++)
-                out[p] = apply(line[0], lanes[pair[0] * LANES + p], lanes[pair[1] * LANES + p]);
+                out[p] = apply(tape, line[0], lanes[pair[0] * LANES + p], lanes[pair[1] * LANES + p]);
             pair += 2;
         }
     }

@@ -57,7 +57,11 @@ EXPORTED void kb_simulate_plan(const Workspace *work)
         predict(&ocp->model, &ocp->scratch, work->iterate.trajectory + window_index(&ocp->model.shape, segment));
 }
 
-EXPORTED void kb_update_jacobians(const Workspace *work) { update_jacobians(&work->ocp, &work->iterate); }
+EXPORTED void kb_update_jacobians(const Workspace *work)
+{
+    if (work->ocp.model.is_multistep) roll_segment(&work->ocp.model, &work->ocp.scratch, work->iterate.trajectory);
+    update_jacobians(&work->ocp, &work->iterate);
+}
 
 EXPORTED void kb_write_result(const Workspace *work) { write_result(work); }
 
@@ -154,8 +158,9 @@ EXPORTED void kb_newton_step(const Workspace *work)
 
 EXPORTED void kb_activate(const ActiveSet *active, int row, real softness, const real *unconstrained, real *step)
 {
-    add_active_row(active, row, softness);
-    solve_dual(active, unconstrained, step);
+    for (int i = 0; i < active->variables; i++) active->entering[i * SIMD_WIDTH] = normal_of(active, *active->count)[i];
+    add_active_rows(active, &row, 1, 0, softness);
+    solve_dual(active, 0, unconstrained, step);
 }
 
 EXPORTED void kb_differentiate_roll(const RegressorLayout *layout, const real *gains, const Rollout *rollout,
