@@ -9,8 +9,11 @@ acados' wheel brings its own CasADi, so it needs a venv of its own, and make and
 
 acados gets the true model, our lookahead, and a Riccati terminal cost. For each mode all its variants are tried, and
 the quickest is kept of those whose cost is near the best. Both sides are then timed in turn on the same states: those
-of acados' closed loop, until the plant is at rest. Our first step is cold, and acados' is not. Ours is also timed on
-its own closed loop, which its warm start foresees better. Each cost is of a side's own closed loop on the true plant.
+of acados' closed loop, until the plant is at rest. Our first step is cold, and acados' follows five untimed iterations,
+so the p99 is also given without the first step. Each cost is of a side's own closed loop on the true plant.
+
+Inside C, ours is the exported controller without its guards, compiled with acados' flags, and timed by a C caller.
+acados is timed by its own clock, which leaves out the passing of the state and the reference.
 """
 
 import dataclasses
@@ -31,12 +34,14 @@ from .lab import CASES, cartpole
 from .measuring import time_in_turn
 from .peers.problem import AT_REST, HORIZON, Loop, Problem, Q, R, close_loop, riccati
 from .report import Table, remark
+from .timed_export import TimedExport
 
 KBR = PLANTS["exact_kbr"]
 FIRST_ROUNDS, SHORTLIST, FINAL_ROUNDS = 2, 6, 10  # the choice among acados' variants has two stages
 TOUCHING = 1e-3  # a bound is active within this distance
 TIMES = Table(
-    "Mode | Lookahead | Ours: median / p99 (ms) | acados (ms) | Times faster, by the median | Our cost | acados' cost",
+    "Mode | Timed | Ours: median / p99 (µs) | acados (µs) | Times faster: median / p99 | p99 after the first step "
+    "| Our first step (µs) | Cost: ours / acados",
     "beside_acados",
 )
 
@@ -316,22 +321,65 @@ def choose_peer(mode, variants, clock, verbose):
     return left[0]
 
 
+class InnerClock:
+    """A clock that runs only inside C: each step adds the time that it has measured itself."""
+
+    def __init__(self):
+        self._now = 0.0
+
+    def __call__(self):
+        return self._now
+
+    def timed(self, one_pass, last_duration):
+        """Return `one_pass` with steps that advance this clock by `last_duration()`."""
+        restart, arguments = one_pass
+
+        def restarted():
+            step = restart()
+
+            def timed_step(*given):
+                step(*given)
+                self._now += last_duration()
+
+            return timed_step
+
+        return restarted, arguments
+
+
+def columns(ours, theirs, steps):
+    """Return the cells for the seconds of both sides, which were taken in passes of so many `steps`."""
+    ours, theirs = (1e6 * np.reshape(seconds, (-1, steps)) for seconds in (ours, theirs))
+    our, their = (np.percentile(times, [50, 99]) for times in (ours, theirs))
+    later = np.percentile(theirs[:, 1:], 99) / np.percentile(ours[:, 1:], 99)
+    pairs = ("{:.3g} / {:.3g}".format(*pair) for pair in (our, their, (their / our).round(1)))
+    return *pairs, f"{later:.1f}", f"{np.median(ours[:, 0]):.0f}"
+
+
 def compare(mode, variants, args):
-    """Return the mode's row of the table. `variants(problem)` yields acados' solvers."""
-    clock = time.thread_time if args.cpu_time else time.perf_counter
+    """Yield the mode's rows of the table. `variants(problem)` yields acados' solvers."""
+    from .peers.acados_rti import COMPILE_FLAGS
+
+    clock, inner = time.thread_time if args.cpu_time else time.perf_counter, InnerClock()
     controller = make_controller(mode.data(), **mode.settings() | args.settings)
-    loop = mode.simulate(mode.ours(controller))
+    exported = TimedExport(controller, COMPILE_FLAGS.split())
+    loop, exported_loop = (mode.simulate(mode.ours(side)) for side in (controller, exported))
     peer = choose_peer(mode, variants(mode.problem(controller.preview)), clock, args.verbose)
 
     their_pass = _, shared = peer.timed_pass(mode)
     our_passes = [(lambda: mode.ours(controller), states) for states in (shared, loop.arguments[: len(shared)])]
-    seconds = time_in_turn([their_pass, *our_passes], args.rounds, clock)
-    theirs, ours, own_run = ("{:.3g} / {:.3g}".format(*1e3 * np.percentile(taken, [50, 99])) for taken in seconds)
-    remark(f"{mode.title}, timed over {len(shared)} steps.")
-    remark(f"  Ours ({controller.settings.method}; {own_run} ms on its own run): {mode.summary(loop)}.")
+    theirs, ours, own_run = time_in_turn([their_pass, *our_passes], args.rounds, clock)
+    exported_pass = inner.timed((lambda: mode.ours(exported), shared), lambda: exported.duration)
+    ours_in_c, theirs_in_c = time_in_turn(
+        [exported_pass, inner.timed(their_pass, peer.solver.duration)], args.rounds, inner
+    )
+
+    on_own_run = "{:.3g} / {:.3g}".format(*1e6 * np.percentile(own_run, [50, 99]))
+    remark(f"{mode.title}: a lookahead of {controller.preview}, timed over {len(shared)} steps.")
+    remark(f"  Ours ({controller.settings.method}; {on_own_run} µs on its own run): {mode.summary(loop)}.")
     remark(f"  acados ({peer.solver.label}; {peer.failures} failed QPs): {mode.summary(peer.loop)}.")
-    ratio = np.median(seconds[0]) / np.median(seconds[1])
-    return mode.title, controller.preview, ours, theirs, f"{ratio:.3g}", f"{mode.cost(loop):.5g}", f"{peer.cost:.5g}"
+    costs = [f"{mode.cost(one):.4g} / {peer.cost:.4g}" for one in (loop, exported_loop)]
+    yield mode.title, "From Python", *columns(ours, theirs, len(shared)), costs[0]
+    yield "", "Inside C", *columns(ours_in_c, theirs_in_c, len(shared)), costs[1]
 
 
 def add_arguments(parser):
@@ -339,12 +387,12 @@ def add_arguments(parser):
     parser.add_integer("--rounds", 40, "passes over the states")
     parser.add_argument("--verbose", action="store_true", help="show the cost and time of each of acados' variants")
     parser.add_cpu_time()
-    parser.add_settings(("method", "lifting", "horizon", "lookahead", "past", "solver", "max_iterations"))
+    parser.add_settings(("method", "lifting", "horizon", "lookahead", "past", "max_iterations"))
 
 
 def run(args, report):
     from .peers.acados_rti import silenced, variants  # here, so that --help can say how to install it
 
     with threadpool_limits(1), silenced():
-        rows = [compare(MODES[name](), variants, args) for name in args.cases]
+        rows = [row for name in args.cases for row in compare(MODES[name](), variants, args)]
     report.table(TIMES, rows)

@@ -129,6 +129,10 @@ class Acados:
             self.failures += 1
         return solver.get(0, "u")
 
+    def duration(self):
+        """Return the seconds of the last solve, by acados' own clock."""
+        return float(np.squeeze(self._solver.get_stats("time_tot")))
+
     def predicted(self):
         """Return the state that the last plan expects next."""
         return self._solver.get(1, "x")

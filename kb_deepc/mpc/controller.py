@@ -238,6 +238,8 @@ class Controller:
             work.reference[0] = 0
         elif _is_array(reference, work.measured):
             work.reference[0] = reference
+        elif _is_array(reference, work.reference):
+            work.reference[...], rows = reference, self.preview
         else:
             ahead = _rows(reference, nx)[: self.preview]
             rows = len(ahead)

@@ -62,7 +62,7 @@ class ActiveSet(NamedTuple):
             variables=variables,
             rows=np.zeros(room, INDEX),
             normals=np.zeros((room, variables)),
-            factor=np.zeros(room * (room + 1) // 2),
+            factor=np.zeros(room * (room + 1) // 2 + WIDEST_SIMD),
             excess=np.zeros(room),
             multipliers=np.zeros(room),
             reduced=np.zeros(room),

@@ -113,10 +113,11 @@ static int advance_multipliers(const ActiveSet *active, int known)
     for (int i = known; i < count; i++)
         active->reduced[i] =
             (active->excess[i] - dot(factor_row(active, i), active->reduced, i)) * factor_row(active, i)[i];
-    copy(optimal, active->reduced, count);
-    for (int i = count - 1; i >= 0; i--) {
-        const real *row = factor_row(active, i), value = optimal[i] *= row[i];
-        for (int j = i - 1; j >= 0; j--) optimal[j] -= value * row[j];
+    copy(active->products, active->reduced, count);
+    for (int i = count - 1; i >= 0; i--) { // in whole SIMD vectors, which run on into entries that are done with
+        const real *row = factor_row(active, i), value = optimal[i] = active->products[i] * row[i];
+        for (int j = 0; j < i; j += SIMD_WIDTH)
+            STORE(active->products + j, LOAD(active->products + j) - value * LOAD(row + j));
     }
     real length = 1;
     int blocking = -1;

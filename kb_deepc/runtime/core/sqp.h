@@ -8,7 +8,8 @@
 #include "qp.h"
 #include "status.h"
 
-static const real MIN_CONTRACTION = 0.03; // floor of the estimated ratio of successive distances to the optimum
+static const real MIN_CONTRACTION = 0.03;    // floor of the estimated ratio of successive distances to the optimum
+static const real SLOWEST_CONTRACTION = 0.6; // that is put down to the curvature
 static const real MIN_DAMPING = 1e-3;
 static const real MAX_DAMPING = 1e3;
 static const real POOR_DECREASE = 0.25; // of the predicted one: the damping rises for less
@@ -136,13 +137,17 @@ static real estimate_contraction(const SqpIteration *it, real last_move)
     return clip(max(mismatch, it->move / last_move), MIN_CONTRACTION, 1);
 }
 
-// Blame the factors for slow convergence, but not for what is as slow with fresh ones: Gauss-Newton lacks the model's
-// curvature. Factors that were fresh are out of date only by as much as the plan has moved.
-static void update_staleness(IterateState *state, const SqpIteration *it, real contraction)
+// Blame the factors for slow convergence, but not for what was as slow with fresh ones: Gauss-Newton lacks the model's
+// curvature. Fresh factors are out of date by no more than the plan has moved. A multi-step predictor's iteration is so
+// much cheaper than its factors that they always get another try.
+static void update_staleness(const Model *model, IterateState *state, const SqpIteration *it, real contraction)
 {
-    if (it->refactored) state->best_contraction = contraction;
-    const real blame = it->refactored ? min(contraction, it->move) : contraction - state->best_contraction;
-    state->staleness = max(state->staleness, blame);
+    if (!it->refactored) {
+        state->staleness = max(state->staleness, contraction - state->best_contraction);
+        return;
+    }
+    state->best_contraction = min(contraction, SLOWEST_CONTRACTION);
+    if (!model->plain) state->staleness = max(state->staleness, min(contraction, it->move));
 }
 
 static bool has_converged(const Ocp *ocp, const Iterate *iterate, const SqpIteration *it, real contraction,
@@ -176,7 +181,7 @@ static Status run_sqp(const Ocp *ocp, const Iterate *iterate, int *iterations, c
 
         const real contraction = estimate_contraction(&it, last_move);
         if (has_converged(ocp, iterate, &it, contraction, tolerance)) return at_the_end;
-        update_staleness(iterate->state, &it, contraction);
+        update_staleness(&ocp->model, iterate->state, &it, contraction);
         last_move = it.move;
     }
     return ITERATION_LIMIT;

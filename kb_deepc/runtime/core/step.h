@@ -70,21 +70,22 @@ static bool start_solver(const Workspace *work)
     return start_cold(ocp, &work->iterate);
 }
 
-// Improve the plan. A new problem gets every iteration, as does a plan that violates a constraint. Otherwise the next
+// Improve the plan. It gets every iteration if `in_full`, or if it violates a constraint. Otherwise the next
 // steps carry on the work, as in the real-time iteration (Diehl, Bock and Schloeder 2005, "A real-time iteration scheme
 // for nonlinear optimization in optimal feedback control"), so that all steps take about as long.
-static Status improve_plan(const Workspace *work, bool is_new)
+static Status improve_plan(const Workspace *work, bool in_full)
 {
     const Ocp *ocp = &work->ocp;
     const SqpTolerance *tolerance = work->state->cold ? &COLD_TOLERANCE : &WARM_TOLERANCE;
     const bool keeps_envelope = !needs_swing_up(ocp, &work->governor);
-    int iterations = is_new ? work->iterations : work->warm_iterations, reserve = work->iterations - iterations;
+    int iterations = in_full ? work->iterations : work->warm_iterations, reserve = work->iterations - iterations;
     const Status status = run_sqp(ocp, &work->iterate, &iterations, tolerance, keeps_envelope);
     if (status != ITERATION_LIMIT || !is_violated(&ocp->rows, work->iterate.trajectory, false)) return status;
     return run_sqp(ocp, &work->iterate, &reserve, tolerance, keeps_envelope);
 }
 
-// Search for a better plan: at once for a new problem, and a little in each step while the plan makes no progress.
+// Search for a better plan: at once for a new problem, and a little in each step while the plan makes no
+// progress.
 static void search_further(const Workspace *work, bool is_new, real last_cost)
 {
     const Multistart *search = &work->multistart;
@@ -99,8 +100,9 @@ static Status solve_ocp(const Workspace *work)
 {
     const real last_cost = work->iterate.state->cost;
     if (!start_solver(work)) return FAILED;
-    const bool is_new = work->state->cold || work->state->jumped;
-    const Status status = improve_plan(work, is_new);
+    const bool is_new = work->state->cold || (work->state->jumped && !work->governor.state->governing);
+    const bool is_upset = work->iterate.state->cost - last_cost > magnitude(last_cost); // as by a push: it has doubled
+    const Status status = improve_plan(work, is_new || is_upset);
     if (status == FAILED) return FAILED;
     search_further(work, is_new, last_cost);
     return is_violated(&work->ocp.rows, work->iterate.trajectory, false) ? SOFTENED : status;
