@@ -156,7 +156,12 @@ class Settings(Declared):
         choice("auto", "osqp", "ipopt"),
         "`auto` is the built-in SQP solver. `osqp` solves convex problems only.",
     )
-    max_iterations: int = setting(10, integer(1, 1000), "Most Gauss-Newton iterations in one step.")
+    max_iterations: int = setting(
+        10,
+        integer(1, 1000),
+        "Most Gauss-Newton iterations in one step. With `time_budget: auto`, a nonlinear `kb-chained` step that only "
+        "continues the last plan takes a tenth of them.",
+    )
     time_budget: float | Auto = setting(
         "auto",
         auto_or(number(positive=True)),

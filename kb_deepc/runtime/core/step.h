@@ -70,9 +70,9 @@ static bool start_solver(const Workspace *work)
     return start_cold(ocp, &work->iterate);
 }
 
-// Improve the plan. It gets every iteration if `in_full`, or if it violates a constraint. Otherwise the next
-// steps carry on the work, as in the real-time iteration (Diehl, Bock and Schloeder 2005, "A real-time iteration scheme
-// for nonlinear optimization in optimal feedback control"), so that all steps take about as long.
+// Improve the plan, with every iteration if `in_full` or if it violates a constraint. Otherwise the next steps carry on
+// the work, so that all take about as long (Diehl, Bock and Schloeder 2005, "A real-time iteration scheme for nonlinear
+// optimization in optimal feedback control").
 static Status improve_plan(const Workspace *work, bool in_full)
 {
     const Ocp *ocp = &work->ocp;
@@ -84,8 +84,7 @@ static Status improve_plan(const Workspace *work, bool in_full)
     return run_sqp(ocp, &work->iterate, &reserve, tolerance, keeps_envelope);
 }
 
-// Search for a better plan: at once for a new problem, and a little in each step while the plan makes no
-// progress.
+// Search for a better plan: at once for a new problem, and a little in each step while the cost does not fall.
 static void search_further(const Workspace *work, bool is_new, real last_cost)
 {
     const Multistart *search = &work->multistart;
