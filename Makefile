@@ -3,6 +3,9 @@ VENV ?= .venv
 PLANT ?= vdp
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --disable-pip-version-check --quiet $(KEEP) --editable
+# Compiles the C runtime if a source has changed. Exit code 3 means that there is no compiler, so pip fetches one.
+REBUILD = $(BIN)/python -m kb_deepc.runtime.compiler || { [ $$? = 3 ] && $(INSTALL) . --no-deps; }
+SETUP = setup.py kb_deepc/runtime/compiler.py
 
 # With a ROS 2 installation sourced, use it, and the NumPy and SciPy that it was built for.
 # Otherwise take rclpy from PyPI, where it has wheels.
@@ -23,13 +26,20 @@ CONTROL_TESTS = test/runtime test/mpc test/identification test/paper
 CLEAN = env -u PYTHONPATH -u PYTHONDONTWRITEBYTECODE
 INSTALL_PINNED = $(CLEAN) $(@D)/bin/python -m pip install --disable-pip-version-check --quiet --no-compile
 
-.PHONY: demo docs test test-nodes test-control test-core lint test-ubuntu $(UBUNTU:%=test-%)
+C_FILES = $(shell find kb_deepc benchmarks test -name '*.[ch]' -o -name '*.[ch]pp')
+TIDY = $(BIN)/clang-tidy --quiet
+FIRMWARE = benchmarks/microcontroller
+NEWLIB = $(wildcard /usr/lib/arm-none-eabi/include)
+
+.PHONY: demo docs test test-nodes test-control test-core test-sanitized lint test-ubuntu $(UBUNTU:%=test-%)
 
 demo: $(VENV)/$(if $(filter arm,$(PLANT)),.development,.installed)
+	@$(REBUILD)
 	$(BIN)/kb-deepc demo $(PLANT)
 
 # The node tests mostly wait, so the others run beside them. PYTEST_OPTIONS makes one run of whatever it names.
 test: $(VENV)/.development
+	@$(REBUILD)
 ifdef PYTEST_OPTIONS
 	$(BIN)/python -m pytest $(PYTEST_OPTIONS)
 else
@@ -37,48 +47,63 @@ else
 endif
 
 test-nodes: $(VENV)/.development
+	@$(REBUILD)
 	$(BIN)/python -m pytest -p no:cacheprovider test/ros
 
 test-control: $(VENV)/.development
+	@$(REBUILD)
 	nice $(BIN)/python -m pytest -p no:cacheprovider $(CONTROL_TESTS)
 
 test-core: $(VENV)/.development
+	@$(REBUILD)
 	nice $(BIN)/python -m pytest --ignore test/ros $(CONTROL_TESTS:%=--ignore %)
+
+# Tests of the C, under the address and undefined-behaviour sanitizers.
+test-sanitized: $(VENV)/.development
+	@$(REBUILD)
+	$(BIN)/python test/sanitized.py $(PYTEST_OPTIONS)
 
 # The quick tests on each Ubuntu release's library versions, side by side.
 test-ubuntu: $(UBUNTU:%=.venv-%/.installed)
 	$(MAKE) --jobs 2 --keep-going --output-sync $(UBUNTU:%=test-%)
 
 $(UBUNTU:%=test-%): test-%: .venv-%/.installed
+	@.venv-$*/bin/python -m kb_deepc.runtime.compiler
 	$(CLEAN) .venv-$*/bin/python -m pytest -p no:cacheprovider $(QUICK) $(PYTEST_OPTIONS)
 
 lint: $(VENV)/.development
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(C_FILES)
+	$(TIDY) kb_deepc/runtime/host/library.c -- -std=c99
+	$(TIDY) $(FIRMWARE)/peers/linear.c -- -std=c99 -I .ci
+	$(TIDY) $(FIRMWARE)/firmware/main.c -- -std=c99 -I .ci -include $(FIRMWARE)/peers/linear.h -DNAME=linear -DUPPER_NAME=LINEAR
+	$(if $(NEWLIB),$(TIDY) $(FIRMWARE)/firmware/board.c -- -std=c99 --target=thumbv7em-none-eabi -isystem $(NEWLIB))
 
 # Any warning, such as a broken link, fails the build.
 docs: $(VENV)/.development
+	@$(REBUILD)
 	$(BIN)/python -m sphinx --builder html --fail-on-warning --fresh-env --quiet --doctree-dir build/doctrees docs build/docs
 	@echo "Open build/docs/index.html"
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV_OPTIONS) $(VENV)
 
-$(VENV)/.installed: setup.py | $(BIN)/python
+$(VENV)/.installed: $(SETUP) | $(BIN)/python
 	@echo "Installing into $(VENV). The first time takes a minute or two."
 	@$(INSTALL) .
 	@$(INSTALL_ROS)
 	@touch $@
 
-$(VENV)/.development: setup.py | $(BIN)/python
+$(VENV)/.development: $(SETUP) | $(BIN)/python
 	@echo "Installing into $(VENV). The first time takes a minute or two."
 	@$(INSTALL) ".[browser,docs,examples,formats,mujoco,test,lint]"
 	@$(INSTALL_ROS)
 	@touch $@ $(VENV)/.installed
 
 # PyYAML 5.4.1 has no wheel for Python 3.10, and builds only where it finds no Cython 3.
-.venv-%/.installed: .ci/ubuntu-%.txt setup.py
+.venv-%/.installed: .ci/ubuntu-%.txt $(SETUP)
 	python="$$(bash .ci/find-python $(PYTHON_$*))" && "$$python" -m venv --clear $(@D)
 	$(INSTALL_PINNED) wheel==0.42.0
 	$(INSTALL_PINNED) --no-build-isolation --constraint $< pyyaml

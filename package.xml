@@ -7,6 +7,8 @@
   <maintainer email="kb_deepc@example.invalid">The kb_deepc project</maintainer>
   <license>Apache-2.0</license>
 
+  <buildtool_depend>build-essential</buildtool_depend>
+
   <exec_depend>action_msgs</exec_depend>
   <exec_depend>ament_index_python</exec_depend>
   <exec_depend>builtin_interfaces</exec_depend>

@@ -19,6 +19,10 @@ class DataError(KbDeepcError, ValueError):
     """A dataset, recording, state or reference cannot be used."""
 
 
+class BuildError(KbDeepcError, ImportError):
+    """The C runtime cannot be compiled, or its library is missing or out of date."""
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """Return a sentence that names the choice nearest to `word`, or else lists the choices."""
     by_lower = {choice.lower(): choice for choice in choices}

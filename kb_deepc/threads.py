@@ -1,15 +1,21 @@
 """Keep BLAS to one thread. On matrices this small, more threads make a step up to a hundred times slower."""
 
+import sys
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import ParamSpec, TypeVar
 
-import scipy.linalg  # noqa: F401 - loads SciPy's own BLAS, so that it is found below
+import numpy  # noqa: F401 - loads its BLAS, so that it is found below
 from threadpoolctl import ThreadpoolController
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
-_pools = cache(ThreadpoolController)
+
+
+@cache
+def _pools(has_scipy: bool) -> ThreadpoolController:
+    """Find the BLAS libraries that are loaded. SciPy brings its own, so the search is repeated once it is imported."""
+    return ThreadpoolController()
 
 
 def one_thread(function: Callable[_P, _R]) -> Callable[_P, _R]:
@@ -17,7 +23,7 @@ def one_thread(function: Callable[_P, _R]) -> Callable[_P, _R]:
 
     @wraps(function)
     def limited(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        with _pools().limit(limits=1, user_api="blas"):
+        with _pools("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas"):
             return function(*args, **kwargs)
 
     return limited

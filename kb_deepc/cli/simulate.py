@@ -87,7 +87,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _identify(scenario: Scenario, data: Dataset) -> Controller:
     settings, note = settings_for(scenario.parameters(ControllerConfig), data)
-    print("Learning the controller. The first time on a machine, this also compiles the solver.", flush=True)
+    print("Learning the controller.", flush=True)
     if note:
         print(note)
     return make_controller(data, **settings.plain())

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.signal import lfilter
+from scipy.linalg import solve_banded
 
 from kb_deepc.arrays import Array
 from kb_deepc.dataset import Dataset
@@ -38,4 +38,6 @@ def with_adaptation_prior(model: IdentifiedModel, data: Dataset) -> IdentifiedMo
 
 
 def _low_pass(values: Array, gain: float) -> Array:
-    return np.asarray(lfilter([gain], [1, gain - 1], values, axis=0))
+    """Solve y[k] - (1 - gain) y[k-1] = gain values[k]. Importing scipy.signal for this would cost a node 25 MB."""
+    bands = np.outer([1, gain - 1], np.ones(len(values)))
+    return np.asarray(solve_banded((1, 0), bands, gain * values, check_finite=False))

@@ -95,7 +95,8 @@ class ResidualGate(NamedTuple):
     @classmethod
     def of(cls, prior: Prior, window: int) -> "ResidualGate":
         squares = (prior.levels[row].copy() for row in (RAW, BAND_PASSED) * 2)
-        return cls(new_state("ResidualGateState"), window, *squares, *np.zeros((3, prior.levels.shape[1])))
+        filtered = (np.zeros(prior.levels.shape[1]) for _ in range(3))
+        return cls(new_state("ResidualGateState"), window, *squares, *filtered)
 
 
 class ModelUpdate(NamedTuple):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 FOLDER = Path(__file__).parent
 _TEXTS = [path.read_bytes() for folder in ("core", "host") for path in sorted((FOLDER / folder).glob("*.[ch]"))]
 _CODE = re.sub(r"//.*", "", b"".join(_TEXTS).decode())  # host/ comes last, so its `Tape` is the one that counts
-DIGEST = zlib.crc32(b"".join(_TEXTS)) >> 1  # setup.py compiles it into the library
+DIGEST = zlib.crc32(b"".join(_TEXTS)) >> 1  # compiler.py builds it into the library
 
 
 class CVariable(NamedTuple):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cache
 from importlib.util import find_spec
 
-from kb_deepc.errors import KbDeepcError
+from kb_deepc.errors import BuildError
 from kb_deepc.runtime.binding import SCALARS, Bound, as_c_array
 from kb_deepc.runtime.declarations import DIGEST, FOLDER, FUNCTIONS, STRUCTS
 
@@ -43,11 +43,16 @@ def _library() -> ctypes.CDLL:
 
 
 def _load(build: str) -> ctypes.CDLL:
-    found = find_spec(f"kb_deepc.runtime.{build}")
-    library = ctypes.CDLL(found.origin) if found else None
-    if library is None or library.kb_source_digest() != DIGEST:
-        raise KbDeepcError(
-            f"The C runtime in {FOLDER} {'is older than its sources' if library else 'is not built for this Python'}. "
-            "Install the package again: `pip install -e .` in its folder, or `colcon build` in its workspace."
-        )
-    return library
+    problem = "is not built"
+    if found := find_spec(f"kb_deepc.runtime.{build}"):
+        try:
+            library = ctypes.CDLL(found.origin)
+            if library.kb_source_digest() == DIGEST:
+                return library
+            problem = "was built from other sources"
+        except (OSError, AttributeError) as error:
+            problem = f"cannot be loaded ({error})"
+    raise BuildError(
+        f"The C runtime in {FOLDER} {problem}. Install the package again: `pip install -e .` in its folder, or "
+        "`colcon build` in its workspace. If that does not help, first delete the folders build/ and install/ there."
+    )

@@ -102,7 +102,7 @@ def reporting_damage(path: Path) -> Iterator[None]:
             yield
     except _Unusable as error:
         raise DataError(str(error)) from None
-    except ImportError:  # a solver's library is missing, which is no fault of the file
+    except ImportError:  # a solver's library or the C runtime is missing, which is no fault of the file
         raise
     except (FormatError, KbDeepcError) as error:
         cause = str(error).partition(". ")[0].rstrip(".")

@@ -36,7 +36,7 @@ def build_validator(work: Workspace, metric: TrackingMetric, origin: Provenance)
         (low + high) / 2,
         (high - low) / 2,
         origin.step_error**2,
-        *np.zeros((6, nx)),
+        *(np.zeros(nx) for _ in range(6)),
     )
     detector = FrozenSignalDetector(
         state=new_state("DetectorState"),

@@ -27,6 +27,7 @@ from kb_deepc.threads import one_thread
 class GeneralStep:
     """Takes the place of the compiled `run_step` for a whole step."""
 
+    @one_thread
     def __init__(self, bound: Bound[Workspace], identified: IdentifiedModel, settings: Settings) -> None:
         self._work, self._identified, self._settings = bound.content, identified, settings
         self._bound, self._dense = bound, CondensedOcp(bound)

@@ -1,2 +1,0 @@
-// The library again, for processors with AVX2. setup.py gives the flag.
-#include "library.c" // NOLINT(bugprone-suspicious-include)
