@@ -7,7 +7,8 @@
   <maintainer email="kb_deepc@example.invalid">The kb_deepc project</maintainer>
   <license>Apache-2.0</license>
 
-  <buildtool_depend>build-essential</buildtool_depend>
+  <!-- For a C compiler and the C library's headers: rosdep has no key for gcc or build-essential. -->
+  <buildtool_depend>g++-static</buildtool_depend>
 
   <exec_depend>action_msgs</exec_depend>
   <exec_depend>ament_index_python</exec_depend>

@@ -33,10 +33,12 @@ def isolated(as_c_array):
 
 def run_tests(folder, arguments):
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    import casadi
     import pytest
 
     from kb_deepc.runtime import binding, library
 
+    casadi.nlpsol = lambda *_: pytest.skip("CasADi loads IPOPT with RTLD_DEEPBIND, which the sanitizer refuses.")
     library._load = load = cache(lambda build: ctypes.CDLL(f"{folder}/{build}.so"))
     library.as_c_array = binding.as_c_array = isolated(binding.as_c_array)
     code = pytest.main(["--capture=sys", "-p", "no:cacheprovider", *arguments])  # a report must reach the terminal

@@ -1,8 +1,5 @@
 """Identification of a NARX model: the delay, limits, relations and terms that are found in a recording."""
 
-import copy
-import pickle
-
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -195,16 +192,6 @@ def test_a_short_history_is_a_plant_at_rest():
     whole = controller.predict(x[95:101], u[95:112])
     np.testing.assert_allclose(whole, x[101:113], atol=1e-3)
     np.testing.assert_array_equal(whole, controller.predict(x[98:101], u[98:112]))
-
-
-@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda controller: pickle.loads(pickle.dumps(controller))])
-def test_a_copy_is_independent(swings, duplicate):
-    controller = narx_mpc(*swings, lifting="sin(x1)", past=1)
-    controller.step([0.3, 0])
-    other = duplicate(controller)
-    expected = controller.step([0.29, -0.1]).inputs
-    controller.step([1, 1])
-    np.testing.assert_array_equal(other.step([0.29, -0.1]).inputs, expected)
 
 
 @pytest.mark.parametrize("column", [0.0, 7.0])

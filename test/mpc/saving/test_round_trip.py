@@ -2,6 +2,8 @@
 
 import errno
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -99,3 +101,17 @@ def test_a_file_of_format_version_2_still_loads():
     assert controller.settings.envelope == "auto" and "speed stays from -1.07 to 1.28" in controller.describe()[-1]
     assert controller.origin.most_change == pytest.approx([0.04560914, 0.07880914])
     assert controller.step([-0.27805715, 0.15381529]).u == pytest.approx([0.3983], abs=5e-3)
+
+
+def test_a_saved_controller_runs_without_the_libraries_that_are_slow_to_import(tmp_path):
+    paths = [tmp_path / kind for kind in ("narx", "narx, planar", "kb-deepc", "kb-mpc")]
+    for path in paths:
+        identified(path.name)[1].save(path)
+    code = (
+        "import sys, kb_deepc, kb_deepc.node.parameters.saved_controller, kb_deepc.node.supervision.supervisor\n"
+        "for c in map(kb_deepc.Controller.load, sys.argv[1:]): c.step([0.1] * len(c.state_names))\n"
+        "print(*sys.modules)"
+    )
+    loaded = subprocess.run([sys.executable, "-c", code, *paths], stdout=subprocess.PIPE, text=True, check=True)
+    slow = {"casadi", "daqp", "jinja2", "matplotlib", "osqp", "rosbags", "scipy", "tqdm"}
+    assert set(loaded.stdout.split()) & slow == set()
