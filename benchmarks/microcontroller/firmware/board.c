@@ -7,7 +7,7 @@
 
 #define COPROCESSOR_ACCESS (*(volatile uint32_t *)0xE000ED88)
 #define FPU_ON (0xFu << 20)
-#define TIMER_ON 9u /* with its flag of expiry; the interrupt itself stays masked */
+#define TIMER_ON 9u       /* with its flag of expiry; the interrupt itself stays masked */
 #define PAINT 0xA5C3E187u /* marks the stack that has never been used */
 
 enum { SYS_OPEN = 0x01, SYS_WRITE = 0x05, SYS_READ = 0x06, SYS_EXIT_EXTENDED = 0x20, APPLICATION_EXIT = 0x20026 };
@@ -35,22 +35,16 @@ static uintptr_t semihost(uintptr_t operation, uintptr_t first, uintptr_t second
 
 void _exit(int code)
 {
-    for (;;)
-        semihost(SYS_EXIT_EXTENDED, APPLICATION_EXIT, code, 0);
+    for (;;) semihost(SYS_EXIT_EXTENDED, APPLICATION_EXIT, code, 0);
 }
 
-void abort(void)
-{
-    _exit(EXIT_FAILURE);
-}
+void abort(void) { _exit(EXIT_FAILURE); }
 
 void *_sbrk(ptrdiff_t size)
 {
-    if (size > (char *)stack_limit - heap_end)
-        abort();
+    if (size > (char *)stack_limit - heap_end) abort();
     heap_end += size;
-    if (heap_end > heap_peak)
-        heap_peak = heap_end;
+    if (heap_end > heap_peak) heap_peak = heap_end;
     return heap_end - size;
 }
 
@@ -58,27 +52,19 @@ static void transfer(uintptr_t operation, uintptr_t file, uintptr_t address, siz
 {
     for (uintptr_t end = address + size; size > 0;) {
         size_t left = semihost(operation, file, end - size, size);
-        if (left >= size)
-            _exit(EXIT_SUCCESS);
+        if (left >= size) _exit(EXIT_SUCCESS);
         size = left;
     }
 }
 
-void board_read(void *data, size_t size)
-{
-    transfer(SYS_READ, input, (uintptr_t)data, size);
-}
+void board_read(void *data, size_t size) { transfer(SYS_READ, input, (uintptr_t)data, size); }
 
-void board_write(const void *data, size_t size)
-{
-    transfer(SYS_WRITE, output, (uintptr_t)data, size);
-}
+void board_write(const void *data, size_t size) { transfer(SYS_WRITE, output, (uintptr_t)data, size); }
 
 board_memory board_used(void)
 {
     const uint32_t *deepest = stack_limit;
-    while (*deepest == PAINT)
-        deepest++;
+    while (*deepest == PAINT) deepest++;
     return (board_memory){
         .flash = (uintptr_t)flash_end,
         .statics = bss_end - data_start,
@@ -92,8 +78,7 @@ void board_start(void)
     uint32_t *in_use;
     COPROCESSOR_ACCESS |= FPU_ON;
     __asm__ volatile("dsb; isb; mov %0, sp" : "=r"(in_use) : : "memory");
-    for (volatile uint32_t *word = stack_limit; word < in_use; word++)
-        *word = PAINT;
+    for (volatile uint32_t *word = stack_limit; word < in_use; word++) *word = PAINT;
     memcpy(data_start, data_image, data_end - data_start);
     memset(data_end, 0, bss_end - data_end);
 
@@ -101,8 +86,7 @@ void board_start(void)
     output = semihost(SYS_OPEN, (uintptr_t)":tt", MODE_WRITE, 3);
     TIMER->reload = UINT32_MAX;
     TIMER->control = TIMER_ON;
-    for (handler *constructor = constructors; constructor < constructors_end; constructor++)
-        (*constructor)();
+    for (handler *constructor = constructors; constructor < constructors_end; constructor++) (*constructor)();
     _exit(main());
 }
 

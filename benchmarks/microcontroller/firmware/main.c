@@ -21,7 +21,7 @@ static void serve_step(uint32_t rows, uint32_t has_applied)
     board_read(reference, rows * sizeof x);
     board_read(applied, has_applied ? sizeof applied : 0);
     timer_start();
-    int status = JOIN(NAME, _step)(&instance, x, rows ? reference : NULL, rows, has_applied ? applied : NULL, u);
+    int status = JOIN(NAME, _step)(&instance, x, rows ? reference : NULL, (int)rows, has_applied ? applied : NULL, u);
     reply[0] = timer_ticks();
     reply[1] = status;
     board_write(reply, sizeof reply);

@@ -21,10 +21,8 @@ void linear_advance(const float *x, const float *u, float *next)
 {
     for (int i = 0; i < STATES; i++) {
         float sum = 0;
-        for (int j = 0; j < STATES; j++)
-            sum += A[i][j] * x[j];
-        for (int j = 0; j < LINEAR_NU; j++)
-            sum += B[i][j] * u[j];
+        for (int j = 0; j < STATES; j++) sum += A[i][j] * x[j];
+        for (int j = 0; j < LINEAR_NU; j++) sum += B[i][j] * u[j];
         next[i] = sum;
     }
 }
@@ -43,11 +41,9 @@ int linear_step(linear_t *c, const float *y, const float *reference, int rows, c
     to_error(y, measured);
     for (int i = 0; i < STATES; i++) {
         x[0][i] = c->started ? c->predicted[i] : measured[i];
-        for (int j = 0; c->started && j < STATES; j++)
-            x[0][i] += KALMAN[i][j] * (measured[j] - c->predicted[j]);
+        for (int j = 0; c->started && j < STATES; j++) x[0][i] += KALMAN[i][j] * (measured[j] - c->predicted[j]);
     }
-    for (int k = 0; k < DELAY; k++)
-        linear_advance(x[k], c->under_way[k], x[k + 1]);
+    for (int k = 0; k < DELAY; k++) linear_advance(x[k], c->under_way[k], x[k + 1]);
     for (int k = 0; k < STAGES; k++) {
         if (k == 0 || DELAY + k < rows)
             to_error(reference + LINEAR_NX * (DELAY + k < rows ? DELAY + k : rows - 1), targets[k]);

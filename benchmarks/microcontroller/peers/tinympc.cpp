@@ -9,8 +9,7 @@ extern "C" {
 void solver_reset(void)
 {
     TinyWorkspace &w = *tiny_solver.work;
-    for (tinyMatrix *warm : {&w.d, &w.v, &w.vnew, &w.z, &w.znew, &w.g, &w.y})
-        warm->setZero();
+    for (tinyMatrix *warm : {&w.d, &w.v, &w.vnew, &w.z, &w.znew, &w.g, &w.y}) warm->setZero();
 }
 
 int solver_solve(const float *x, float targets[STAGES][STATES], float *u)
