@@ -58,7 +58,6 @@ def test_rosdep_and_pip_together_install_every_dependency():
         *ROSDEP_KEYS.values(),
     }
     from_pip = listed("requirements.txt")
-    del from_pip["coverage"]
     assert from_pip == {name: bound for name, bound in declared().items() if name not in ROSDEP_KEYS}
 
 

@@ -1,7 +1,7 @@
 """Seconds from the start of the controller's process to its first command, from a saved controller and from a dataset.
 
-The plant is a node that publishes a resting state every period, and is up before the controller starts. The solver is
-already compiled. The arm is the lab's ur5e-servo. The target is 3 s for every start from a saved controller.
+The plant is a node that publishes a resting state every period, and is up before the controller starts. The arm is
+the lab's ur5e-servo. The target is 3 s for every start from a saved controller.
 """
 
 import statistics

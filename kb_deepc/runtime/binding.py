@@ -49,11 +49,12 @@ def field_value(content: object, field: CVariable) -> object:
 
 def as_c_array(value: object, pointer: CVariable) -> Array:
     """Return the array for a `pointer`. It is `value` itself, unless that needs a conversion and C only reads it."""
-    array = np.asarray(value, dtype=element_type(pointer.kind), order="C")
-    # After unpickling, a record array has an equal but distinct dtype, and `array` is a view of it.
-    if not (pointer.is_const or array is value or np.may_share_memory(array, np.asarray(value))):
+    kind = element_type(pointer.kind)
+    if isinstance(value, np.ndarray) and value.dtype == kind and value.flags.c_contiguous:
+        return value  # np.asarray would return a view of an unpickled array
+    if not pointer.is_const:
         raise TypeError(f"C writes to {pointer.name}, which must be an array of {pointer.kind} in C order.")
-    return array
+    return np.asarray(value, dtype=kind, order="C")
 
 
 def changing_arrays(content: object) -> Iterator[Array]:

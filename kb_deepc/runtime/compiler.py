@@ -22,7 +22,8 @@ from kb_deepc.runtime.declarations import DIGEST, FOLDER
 # No fused multiply-add, so that every build, and exported code, rounds alike.
 FLAGS = ["-std=c99", "-O2", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fvisibility=hidden", "-fPIC"]
 _IS_X86 = platform.machine() == "x86_64"
-BUILDS = {"_portable": []} | ({"_avx2": ["-mavx2"]} if _IS_X86 else {})  # library.py chooses at run time
+# The flags of each build. library.py chooses among them at run time.
+BUILDS: dict[str, list[str]] = {"_portable": [], "_avx2": ["-mavx2"]} if _IS_X86 else {"_portable": []}
 NO_COMPILER = 3  # an exit code, for the Makefile
 
 
