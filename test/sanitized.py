@@ -15,6 +15,20 @@ from kb_deepc.runtime import compiler
 
 WARNINGS = ["-Wall", "-Wextra", "-Wpedantic", "-Wshadow", "-Werror"]
 SANITIZERS = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all", "-O1", "-g"]
+# CasADi loads its plugins with RTLD_DEEPBIND, which the address sanitizer refuses.
+SHALLOW_DLOPEN = """
+#define _GNU_SOURCE
+#include <dlfcn.h>
+void *dlopen(const char *file, int mode)
+{
+    void *(*next)(const char *, int) = dlsym(RTLD_NEXT, "dlopen");
+    return next(file, mode & ~RTLD_DEEPBIND);
+}
+"""
+OPTIONS = {
+    "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0:verify_asan_link_order=0",
+    "UBSAN_OPTIONS": "print_stacktrace=1",
+}
 QUICK = ["test/runtime"]
 
 
@@ -33,12 +47,10 @@ def isolated(as_c_array):
 
 def run_tests(folder, arguments):
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    import casadi
     import pytest
 
     from kb_deepc.runtime import binding, library
 
-    casadi.nlpsol = lambda *_: pytest.skip("CasADi loads IPOPT with RTLD_DEEPBIND, which the sanitizer refuses.")
     library._load = load = cache(lambda build: ctypes.CDLL(f"{folder}/{build}.so"))
     library.as_c_array = binding.as_c_array = isolated(binding.as_c_array)
     code = pytest.main(["--capture=sys", "-p", "no:cacheprovider", *arguments])  # a report must reach the terminal
@@ -50,12 +62,13 @@ def main(arguments):
         del os.environ["LD_PRELOAD"]
         return run_tests(folder, arguments or QUICK)
     os.environ["CC"] = "gcc"
-    # The sanitizer must be the first library of its process, and must find C++'s there to follow exceptions.
-    first = [subprocess.getoutput(f"gcc -print-file-name={name}") for name in ("libasan.so", "libstdc++.so.6")]
     with tempfile.TemporaryDirectory() as folder:
         compiler.build(Path(folder), [*WARNINGS, *SANITIZERS])
-        options = {"ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0", "UBSAN_OPTIONS": "print_stacktrace=1"}
-        environment = os.environ | options | {"KB_DEEPC_SANITIZED": folder, "LD_PRELOAD": " ".join(first)}
+        shim = f"{folder}/dlopen.so"
+        subprocess.run(["gcc", "-shared", "-fPIC", "-xc", "-", "-o", shim], input=SHALLOW_DLOPEN, text=True, check=True)
+        # The sanitizer must load before Python, and find the C++ library then, to follow exceptions.
+        found = [subprocess.getoutput(f"gcc -print-file-name={name}") for name in ("libasan.so", "libstdc++.so.6")]
+        environment = os.environ | OPTIONS | {"KB_DEEPC_SANITIZED": folder, "LD_PRELOAD": " ".join([shim, *found])}
         return subprocess.run([sys.executable, __file__, *arguments], env=environment).returncode
 
 

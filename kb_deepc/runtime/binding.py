@@ -73,7 +73,7 @@ def new_state(kind: str, count: int = 1) -> Array:
 
 
 @cache
-def element_type(kind: str) -> np.dtype[np.generic]:
+def element_type(kind: str) -> "np.dtype[np.generic]":
     if kind in SCALARS:
         return np.dtype(SCALARS[kind])
     return np.dtype([(field.name, SCALARS[field.kind]) for field in STRUCTS[kind]], align=True)
