@@ -4,7 +4,7 @@ PLANT ?= vdp
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --disable-pip-version-check --quiet $(KEEP) --editable
 # Compiles the C runtime if a source has changed. Exit code 3 means that there is no compiler, so pip fetches one.
-REBUILD = $(BIN)/python -m kb_deepc.runtime.compiler || { [ $$? = 3 ] && $(INSTALL) . --no-deps; }
+REBUILD = $(BIN)/python -m kb_deepc.runtime.compiler || { [ $$? = 3 ] && echo "Using ziglang." && $(INSTALL) . --no-deps; }
 SETUP = setup.py kb_deepc/runtime/compiler.py
 
 # With a ROS 2 installation sourced, use it, and the NumPy and SciPy that it was built for.

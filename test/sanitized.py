@@ -3,13 +3,13 @@
 Arguments go to pytest, in place of `QUICK`. It needs GCC. Processes that a test starts use the ordinary library.
 """
 
-import ctypes
 import os
 import subprocess
 import sys
 import tempfile
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 
 from kb_deepc.runtime import compiler
 
@@ -51,10 +51,10 @@ def run_tests(folder, arguments):
 
     from kb_deepc.runtime import binding, library
 
-    library._load = load = cache(lambda build: ctypes.CDLL(f"{folder}/{build}.so"))
+    library.find_spec = find = cache(lambda name: SimpleNamespace(origin=f"{folder}/{name.split('.')[-1]}.so"))
     library.as_c_array = binding.as_c_array = isolated(binding.as_c_array)
     code = pytest.main(["--capture=sys", "-p", "no:cacheprovider", *arguments])  # a report must reach the terminal
-    return code or ("No test ran the C." if not load.cache_info().currsize else 0)
+    return code or ("No test ran the C." if not find.cache_info().currsize else 0)
 
 
 def main(arguments):
