@@ -26,7 +26,8 @@ void *dlopen(const char *file, int mode)
 }
 """
 OPTIONS = {
-    "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0:verify_asan_link_order=0",
+    # The core never frees, so a long quarantine and the stacks of allocations would only slow NumPy down.
+    "ASAN_OPTIONS": "detect_leaks=0:quarantine_size_mb=1:malloc_context_size=0:verify_asan_link_order=0",
     "UBSAN_OPTIONS": "print_stacktrace=1",
 }
 QUICK = ["test/runtime"]

@@ -1,5 +1,6 @@
 """The node `deepc_controller`: its lifecycle and its parameters."""
 
+import ctypes
 import gc
 import json
 import os
@@ -125,6 +126,8 @@ class DeepcController(LifecycleNodeMixin, BaseNode):
         self._serve_actions(self._loop)
         gc.collect()
         gc.freeze()
+        if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):  # glibc keeps what the identification has freed
+            trim(0)
         return _SUCCESS
 
     def _identify(self, config: ControllerConfig) -> tuple[Controller, Equilibrium | None]:

@@ -15,7 +15,6 @@ from kb_deepc.importers.series import natural_order
 from kb_deepc.importers.tables import labview
 from kb_deepc.importers.tables.controller_logs import ULOG_MAGIC, RunLogTable, read_ulog
 from kb_deepc.importers.tables.dialect import detect_dialect, lines
-from kb_deepc.importers.tables.matlab import read_mat
 from kb_deepc.importers.tables.serial import read_serial
 from kb_deepc.importers.tables.table import LEROBOT_INFO, SAMPLE_ROWS, Table, check_bytes, reading_as
 from kb_deepc.importers.tables.text import from_lines
@@ -82,6 +81,8 @@ def _open_file(path: Path, decimal: str, report: Reporter) -> list[Table]:
     if start.startswith(ULOG_MAGIC):
         return read_ulog(path, report)
     if start.startswith((b"MATLAB 5.0", b"MATLAB 7.3")) or path.suffix.lower() == ".mat":
+        from kb_deepc.importers.tables.matlab import read_mat  # so that `is_table` needs no SciPy
+
         return [read_mat(path, report)]
     if start.startswith(b"PK\3\4") and (zipfile.is_zipfile(path) or path.suffix.lower() in (".npz", ".xlsx")):
         with reading_as("a workbook or a NumPy archive"), zipfile.ZipFile(path) as archive:

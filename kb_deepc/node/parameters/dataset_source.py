@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 from kb_deepc.dataset import Dataset
 from kb_deepc.errors import SettingError
-from kb_deepc.importers.pipeline import import_recordings
 from kb_deepc.importers.sources import is_recording
 from kb_deepc.node.parameters.nodes import ControllerConfig
 
@@ -20,6 +19,8 @@ def load_dataset(config: ControllerConfig, report: Callable[[str], None]) -> Dat
             raise SettingError(
                 f"{path} is a recording, so states and inputs must name its signals. kb-deepc import {path} lists them."
             )
+        from kb_deepc.importers.pipeline import import_recordings  # a node on a dataset saves its memory
+
         return import_recordings(path, topics.states, topics.inputs, dt, report=report)
     data = Dataset.load(path)
     config.check_recording(path, data.dt, data.state_names, data.input_names)
