@@ -38,6 +38,6 @@ def with_adaptation_prior(model: IdentifiedModel, data: Dataset) -> IdentifiedMo
 
 
 def _low_pass(values: Array, gain: float) -> Array:
-    """Solve y[k] - (1 - gain) y[k-1] = gain values[k]. Importing scipy.signal for this would cost a node 25 MB."""
-    bands = np.outer([1, gain - 1], np.ones(len(values)))
-    return np.asarray(solve_banded((1, 0), bands, gain * values, check_finite=False))
+    """Solve y[k] - (1 - gain) y[k-1] = gain values[k]. scipy.signal would take long to import for this alone."""
+    bands = np.outer([0, 1, gain - 1], np.ones(len(values)))
+    return np.asarray(solve_banded((1, 1), bands, gain * values, check_finite=False))
