@@ -30,7 +30,14 @@ OPTIONS = {
     "ASAN_OPTIONS": "detect_leaks=0:quarantine_size_mb=1:malloc_context_size=0:verify_asan_link_order=0",
     "UBSAN_OPTIONS": "print_stacktrace=1",
 }
-QUICK = ["test/runtime"]
+QUICK = [
+    "test/runtime",
+    "test/mpc/test_constraints.py::test_a_bound_that_cannot_be_met_softens_and_does_no_harm",
+    "test/mpc/test_constraints.py::test_a_limit_can_differ_from_step_to_step",
+    "test/mpc/test_controller.py::test_reset_forgets_everything",
+    "test/node/supervision/test_position_servos.py",
+    "test/node/supervision/test_sensor_validation.py",
+]
 
 
 def isolated(as_c_array):
