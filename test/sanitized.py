@@ -25,18 +25,17 @@ void *dlopen(const char *file, int mode)
     return next(file, mode & ~RTLD_DEEPBIND);
 }
 """
-OPTIONS = {
-    # The core never frees, so a long quarantine and the stacks of allocations would only slow NumPy down.
-    "ASAN_OPTIONS": "detect_leaks=0:quarantine_size_mb=1:malloc_context_size=0:verify_asan_link_order=0",
-    "UBSAN_OPTIONS": "print_stacktrace=1",
-}
+# The core neither frees nor calls memcpy, so these checks would only slow NumPy down.
+UNUSED = "detect_leaks=0:quarantine_size_mb=1:malloc_context_size=0:replace_intrin=0"
+OPTIONS = {"ASAN_OPTIONS": f"{UNUSED}:verify_asan_link_order=0", "UBSAN_OPTIONS": "print_stacktrace=1"}
 QUICK = [
-    "test/runtime",
-    "test/mpc/test_constraints.py::test_a_bound_that_cannot_be_met_softens_and_does_no_harm",
+    "test/runtime/test_library.py",
+    "test/runtime/test_adaptation.py",
+    "test/runtime/test_admissible_target.py::test_a_puck_rests_at_the_nearest_point_of_a_curved_or_oblique_constraint",
     "test/mpc/test_constraints.py::test_a_limit_can_differ_from_step_to_step",
-    "test/mpc/test_controller.py::test_reset_forgets_everything",
     "test/node/supervision/test_position_servos.py",
-    "test/node/supervision/test_sensor_validation.py",
+    "test/node/supervision/test_sensor_validation.py::test_a_slide_at_rest_on_an_encoder_is_healthy",
+    "test/node/supervision/test_sensor_validation.py::test_a_real_jump_is_taken_once_it_persists",
 ]
 
 
