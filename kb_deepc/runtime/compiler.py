@@ -19,8 +19,9 @@ from pathlib import Path
 from kb_deepc.errors import BuildError
 from kb_deepc.runtime.declarations import DIGEST, FOLDER
 
-# No fused multiply-add, so that every build, and exported code, rounds alike.
-FLAGS = ["-std=c99", "-O2", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fvisibility=hidden", "-fPIC"]
+FLAGS = ["-std=c99", "-O3", "-g0", "-fno-math-errno", "-fvisibility=hidden", "-fPIC"]
+FLAGS += ["-ffp-contract=off"]  # no fused multiply-add, so that every build, and exported code, rounds alike
+FLAGS += ["-fno-tree-vectorize"]  # the loops that gain are written in SIMD vectors. The others are too short
 _IS_X86 = platform.machine() == "x86_64"
 # The flags of each build. library.py chooses among them at run time.
 BUILDS: dict[str, list[str]] = {"_portable": [], "_avx2": ["-mavx2"]} if _IS_X86 else {"_portable": []}
