@@ -38,14 +38,16 @@ FUNCTIONS = {
     name: (result, _declared(arguments.split(",")))
     for result, name, arguments in re.findall(r"EXPORTED (\w+) kb_(\w+)\(([^)]*)\)", _CODE)
 }
+_INTEGERS = {name: value for members in ENUMS.values() for value, name in enumerate(members)} | {
+    name: int(value)
+    for body in re.findall(r"enum {([^}]*)};", _CODE)
+    for name, value in re.findall(r"(\w+) = (\d+)", body)
+}
 
 
 def integer(name: str) -> int:
     """Return the value of an enumerator."""
-    for members in ENUMS.values():
-        if name in members:
-            return members.index(name)
-    return int(re.findall(rf"\b{name} = (\d+)", _CODE)[-1])
+    return _INTEGERS[name]
 
 
 def constant(name: str) -> float:
