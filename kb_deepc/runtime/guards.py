@@ -80,6 +80,7 @@ class GuardedController(NamedTuple):
     safe: Array
     resting: Array
     tolerance: Array
+    blank: Array
     stops_by_itself: bool
     stop: Array
     command: Array

@@ -28,6 +28,7 @@ def guarded_controller(
         safe=safe,
         resting=np.where(metric.transient, work.ocp.model.center[:nx], np.nan),
         tolerance=np.where(problem.weighted_states, 0.02 * np.ptp(origin.recording.state_range, axis=0), np.inf),
+        blank=np.zeros(nx),
         stops_by_itself=work.ocp.model.planar and not metric.transient.any(),
         stop=np.zeros(nx),
         command=safe.copy(),

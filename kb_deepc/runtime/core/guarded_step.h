@@ -30,6 +30,7 @@ typedef struct {
     const real *safe;                       // the safe input. NaN for a servo that is to hold its position
     const real *resting;                    // the state at rest. NaN where any value will do, as for a position
     const real *tolerance;                  // within which a state counts as at its target
+    const real *blank;                      // the state in a message that was never filled in: 0, less any origin
     bool stops_by_itself;                   // whether the safe input stops the plant, so that it needs no braking
     real *stop;                             // the reference while braking
     real *command;                          // the result. NaN for a position command, until a state is known
@@ -58,8 +59,10 @@ static void send_safe_input(const GuardedController *controller)
 // Whether every servo reads exactly 0, as in a message that was never filled in.
 static bool is_blank(const GuardedController *controller)
 {
-    for (int i = 0; i < controller->n_servo_inputs; i++)
-        if (controller->work.measured[controller->servo_states[i]] != 0) return false;
+    for (int i = 0; i < controller->n_servo_inputs; i++) {
+        const int j = controller->servo_states[i];
+        if (controller->work.measured[j] != controller->blank[j]) return false;
+    }
     return controller->n_servo_inputs > 0;
 }
 

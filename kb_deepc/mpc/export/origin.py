@@ -1,0 +1,121 @@
+"""The local origin, from which code in single precision measures its signals.
+
+A float has 7 digits, so it holds a UTM position to half a metre. The exported step therefore subtracts an origin in
+double precision, and only then rounds. There are two kinds:
+
+- A *fixed* origin at the data's mean, for a state or an input that varies little beside it, such as a pressure in Pa.
+- An origin that *follows* the plant (core/origin.h), for a position on which the dynamics do not depend.
+
+Whatever refers to absolute values, such as a bound or the centre of an obstacle, is rewritten by an *offset*:
+
+    local value = absolute value - offset @ (1, the origins that follow)
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kb_deepc.arrays import Array
+from kb_deepc.runtime.guards import GuardedController
+
+_FAR_MEAN = 30  # standard deviations from zero, beyond which a signal gets a fixed origin. It would lose 5 of 24 bits
+
+
+class TapeOffsets(NamedTuple):
+    """The offsets of a tape's first `variables`, and of its first `results`. The others have none."""
+
+    variables: Array
+    results: Array
+
+
+class Origin:
+    """The origin for a controller. In double precision it is zero, so that the code rounds as Python does.
+
+    Attributes:
+        fixed: The fixed origin of each column of a trajectory array, or 0. A float holds it exactly.
+        following: The states whose origin follows the plant. It starts at 0.
+        arrays, tapes: The offsets, by the names of the struct and of its field. Those of an array repeat along it.
+    """
+
+    def __init__(self, controller: GuardedController, single: bool) -> None:
+        model = controller.work.ocp.model
+        movable = np.full(model.shape.width, single)
+        movable[np.r_[model.angles, model.quaternions.ravel(), model.shape.nx : model.shape.ny].astype(int)] = False
+        commands, positions = _servos(controller)
+        follows = movable & model.free
+        follows[positions] = False
+        is_far = movable & ~follows & (np.abs(model.center) > _FAR_MEAN * model.std)
+        self.fixed = np.where(is_far, model.center, 0).astype(np.float32).astype(float)
+        self.fixed[model.shape.ny + commands] = self.fixed[positions]  # the two are compared
+        self.following = np.flatnonzero(follows)
+        columns = np.column_stack([self.fixed, np.eye(len(follows))[:, follows]])
+        local = columns.copy()  # in the planar frame, a position is relative to the present one already
+        local[: 2 * model.planar] = 0
+        self.arrays = _array_offsets(controller, columns, local)
+        self.tapes = _tape_offsets(controller, columns, local)
+
+
+def _servos(controller: GuardedController) -> tuple[Array, Array]:
+    """Return the inputs that are position commands, and the states that follow them."""
+    limits, limiter = controller.work.ocp.model.limits, controller.limiter
+    reaching = np.flatnonzero(np.isfinite(limits.reach))
+    commands = np.r_[reaching, limiter.inputs, controller.servo_inputs]
+    return commands.astype(int), np.r_[limits.anchor[reaching], limiter.states, controller.servo_states].astype(int)
+
+
+def _array_offsets(controller: GuardedController, columns: Array, local: Array) -> dict[tuple[str, str], Array]:
+    ocp = controller.work.ocp
+    model, rows, shape = ocp.model, ocp.rows, ocp.model.shape
+    states, inputs = columns[: shape.nx], columns[shape.ny :]
+    fixed = columns * (np.arange(columns.shape[1]) == 0)  # for arrays whose free columns are never read
+    limits = np.zeros((len(rows.limits), columns.shape[1]))
+    row_of_entry = np.repeat(np.arange(len(limits)), np.diff(rows.starts))
+    np.add.at(limits, row_of_entry, rows.weights[:, None] * columns[rows.indices % shape.width])
+    readout = np.zeros((*model.readout.shape, columns.shape[1]))
+    readout[:, 0] = local[: len(readout)]
+    is_boxed = np.isin(np.arange(shape.width), ocp.envelope.watched) & ~ocp.envelope.steady
+    by_struct = {
+        "Model": {"center": fixed, "readout": readout},
+        "RegressorLayout": {"input_center": inputs},
+        "ActuatorLimits": {"lower": inputs, "upper": inputs},
+        "Constraints": {
+            "limits": limits,
+            "original": limits,
+            "lower": inputs,
+            "upper": inputs,
+            "first_bounds": inputs,
+            "user_bounds": np.vstack([inputs, inputs, 0 * inputs]),
+        },
+        "EnvelopeLimits": {"limits": columns * is_boxed[:, None]},
+        "Workspace": {"rest": inputs},
+        "Multistart": {"levels": inputs},
+        "TargetProblem": {"box": states, "inner": states, "limits": controller.work.admissible.forms @ columns},
+        "Target": {"origin": fixed},
+        "TerminalCost": {"point": fixed, "initial_point": fixed},
+        "SteadyInput": {"guess": inputs},
+        "OutlierGate": {"middle": inputs},
+        "CommandLimiter": dict.fromkeys(("lowest", "highest"), states[controller.limiter.states]),
+        "GuardedController": {
+            "safe": inputs,
+            "command": inputs,
+            "previous": inputs,
+            "resting": states,
+            "blank": fixed[: shape.nx],
+        },
+    }
+    return {(struct, field): offsets for struct, fields in by_struct.items() for field, offsets in fields.items()}
+
+
+def _tape_offsets(controller: GuardedController, columns: Array, local: Array) -> dict[tuple[str, str], TapeOffsets]:
+    model = controller.work.ocp.model
+    shape, none = model.shape, columns[:0]
+    outputs, raw = columns[: shape.ny], local[: shape.ny] if model.is_multistep else none
+    return {
+        ("Model", "outputs"): TapeOffsets(np.vstack([columns[model.indices % shape.width], raw]), outputs),
+        ("Model", "to_local"): TapeOffsets(np.vstack([outputs, outputs]), local),
+        ("Model", "measure"): TapeOffsets(outputs, outputs),
+        ("Model", "velocity"): TapeOffsets(outputs, none),
+        ("RegressorLayout", "tape"): TapeOffsets(local, none),
+        ("Objective", "curvature"): TapeOffsets(outputs, none),
+        ("Estimator", "tape"): TapeOffsets(np.tile(columns, (shape.past + 2, 1)), none),
+    }
