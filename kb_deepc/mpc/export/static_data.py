@@ -5,6 +5,7 @@ An array lies in that memory if any pointer may write to it. Constant arrays wit
 
 import textwrap
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,15 @@ from kb_deepc.runtime.tape import Tape
 _WIDTH = 116  # of a line of numbers
 
 
+class Relocated(NamedTuple):
+    """An array with `entries` that depend on the origin. The other fields are names of constant arrays."""
+
+    name: str
+    indices: str
+    entries: int
+    forms: dict[str, str]  # in each of C's types `real` and `double`
+
+
 class StaticData:
     """The source for a controller, in parts. They name the struct `controller`, and the memory `memory`.
 
@@ -30,7 +40,7 @@ class StaticData:
         initialisation: Statements that give zeroed memory its first values.
         binding: Statements that fill in the struct.
         origin: The local origin, which the step must subtract from its arguments and add to its result.
-        relocation: Statements that update the absolute values in the memory, after the `origin` has moved.
+        relocated: The arrays in the memory that must be computed again when the `origin` has moved.
         ram, flash: The bytes of the memory, and of the constant arrays.
         room, full_room: How many constraints can be active at once, and how many can in Python. See memory.py.
     """
@@ -47,7 +57,7 @@ class StaticData:
         self.functions: list[str] = []
         self.initialisation: list[str] = []
         self.binding: list[str] = []
-        self.relocation: list[str] = []
+        self.relocated: list[Relocated] = []
         self.ram = self.flash = 0
         self._member("shared", "real", self._shared.size)
         self._add_struct(controller, [])
@@ -89,8 +99,8 @@ class StaticData:
         """Return the pointer to an array with the entries `forms` @ (1, the origins that follow the plant)."""
         if len(rows := _moving_rows(forms)):
             indices = self._constant(f"moving_{name}", rows.astype(INDEX), "int")
-            table = self._constant(f"forms_{name}", forms[rows], "double")
-            self.relocation.append(f"relocate(&origin, memory->{name}, {indices}, {table}, {len(rows)});")
+            tables = {kind: self._constant(f"{kind}_forms_{name}", forms[rows], kind) for kind in ("real", "double")}
+            self.relocated.append(Relocated(name, indices, len(rows), tables))
         return self._in_memory(name, forms[:, 0], "real")
 
     def _add_tape(self, tape: Tape, path: list[str], offsets: TapeOffsets) -> None:

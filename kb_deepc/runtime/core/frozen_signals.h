@@ -56,9 +56,12 @@ typedef struct {
 static inline real finite_or_zero(real value) { return isfinite(value) ? value : 0; }
 
 // A reading of 0 is exempt: a velocity from an encoder is noisy in motion, and exactly 0 at rest.
-static inline bool is_noisy(const SignalState *signal)
+// So is a last change of a few roundings: an oscillation that dies away ends in repeats.
+static inline bool is_noisy(const FrozenSignalDetector *detector, int j)
 {
-    return signal->new_values >= NOISY_SAMPLES && signal->reversals > NOISY_REVERSALS && signal->reading != 0;
+    const SignalState *signal = detector->signals + j;
+    return signal->new_values >= NOISY_SAMPLES && signal->reversals > NOISY_REVERSALS && signal->reading != 0 &&
+           magnitude(signal->change) > RESOLUTION * (magnitude(signal->reading) + detector->max_change[j]);
 }
 
 static inline real frozen_threshold(const FrozenSignalDetector *detector, int j)
@@ -73,7 +76,7 @@ static bool has_suspect_signal(const FrozenSignalDetector *detector, int nx)
     for (int j = 0; j < nx; j++) {
         if (magnitude(detector->residuals[(detector->n_states - 1) * nx + j]) > frozen_threshold(detector, j) / 2)
             return true;
-        if (is_noisy(detector->signals + j) && detector->signals[j].repeats > 0) return true;
+        if (is_noisy(detector, j) && detector->signals[j].repeats > 0) return true;
     }
     return false;
 }
@@ -119,7 +122,7 @@ static void observe_signals(const FrozenSignalDetector *detector, const real *sa
             signal->frozen = false;
             for (int k = 0; k < detector->n_states; k++) detector->residuals[k * nx + j] = 0;
         }
-        signal->certain = is_noisy(signal) && signal->repeats >= NOISY_REPEATS;
+        signal->certain = is_noisy(detector, j) && signal->repeats >= NOISY_REPEATS;
         signal->frozen = signal->frozen || signal->certain;
     }
 }

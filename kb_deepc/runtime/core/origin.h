@@ -1,8 +1,7 @@
 // An origin that follows the plant, so that single precision keeps the digits of a far position, such as one in UTM.
 //
 // The controller sees each `free` position less its origin. When the plant has moved away, the origin jumps to it, and
-// all stored positions move by as much. This file alone computes with doubles, and only a step that is given doubles
-// calls it. mpc/export/origin.py explains what else depends on the origin.
+// all stored positions move by as much. mpc/export/origin.py explains what else depends on the origin.
 #pragma once
 
 #include "guarded_step.h"
@@ -15,11 +14,6 @@ typedef struct {
     int count;
 } MovingOrigin;
 
-static inline real local_value(const MovingOrigin *origin, const double *x, int j)
-{
-    return (real)(x[j] - (double)origin->position[j]);
-}
-
 // Add `distance` to state j in all that the controller remembers.
 static void move_positions(const GuardedController *controller, int j, real distance)
 {
@@ -28,9 +22,9 @@ static void move_positions(const GuardedController *controller, int j, real dist
     const OutlierGate *gate = &controller->validator.gate;
     const FrozenSignalDetector *detector = &controller->validator.detector;
     const int nx = shape->nx;
-    real *const rows[] = {work->governor.expected, work->admissible.goal, work->admissible.nearest,
-                          work->admissible.point,  gate->last,            gate->suspect,
-                          controller->stop};
+    real *const rows[] = {
+        work->governor.expected, work->admissible.goal, work->admissible.nearest, work->admissible.point, gate->last,
+        gate->suspect,           controller->stop};
     displace(work, j, distance);
     for (size_t i = 0; i < sizeof rows / sizeof rows[0]; i++) rows[i][j] += distance;
     add_to_column(work->result, work->n_result * (nx + shape->nu), nx + shape->nu, j, distance);
@@ -44,46 +38,37 @@ static void move_positions(const GuardedController *controller, int j, real dist
 }
 
 // Whether the outlier gate is about to accept the jump to `x`. It has seen the samples before only coarsely.
-static bool confirms_jump(const MovingOrigin *origin, const OutlierGate *gate, const double *x)
+static bool confirms_jump(const MovingOrigin *origin, const OutlierGate *gate, const real *x)
 {
     bool agrees = gate->state->agreeing >= CONFIRMING_SAMPLES - 1;
     for (int i = 0; i < origin->count && agrees; i++) {
         const int j = origin->states[i];
         const real room = gate->width[j] + SPEED_FACTOR * gate->max_change[j] + ROUNDING * magnitude(gate->suspect[j]);
-        agrees = magnitude(local_value(origin, x, j) - gate->suspect[j]) <= room;
+        agrees = magnitude(x[j] - origin->position[j] - gate->suspect[j]) <= room;
     }
     return agrees;
 }
 
-// Before the step for the measurement `x`, move the origin to the plant if that is far. Returns whether it has moved.
-// It follows the last accepted state, since a trip to an outlier and back would round the history.
-static bool follow_plant(const MovingOrigin *origin, const GuardedController *controller, const double *x)
+// Before a step, move the origin to the plant if that is far. Returns whether it has moved.
+// `x` is the measurement, rounded, and `remainder` is what the rounding took off. The origin follows the last accepted
+// state instead, if there is one: a trip to an outlier and back would round the history.
+static bool follow_plant(const MovingOrigin *origin, const GuardedController *controller, const real *x,
+                         const real *remainder)
 {
     const OutlierGate *gate = &controller->validator.gate;
     const bool starts = !controller->validates || !gate->state->has_last || confirms_jump(origin, gate, x);
     bool moved = false;
     for (int i = 0; i < origin->count; i++) {
         const int j = origin->states[i];
-        const real position = starts ? (real)x[j] : origin->position[j] + gate->last[j];
+        const real position = starts ? x[j] : origin->position[j] + gate->last[j];
         const real distance = origin->position[j] - position;
         if (!isfinite(distance) || magnitude(distance) <= FARTHEST * controller->work.ocp.model.std[j]) continue;
         if (!starts && controller->validator.detector.signals[j].repeats > 0) continue; // it would seem to change
         move_positions(controller, j, distance);
         origin->position[j] = position;
-        if (starts) gate->suspect[j] = local_value(origin, x, j);
+        if (starts) gate->suspect[j] = remainder[j];
         moved = true;
     }
     if (moved) undo_relaxation(&controller->work.ocp.rows); // the caller writes the limits anew
     return moved;
-}
-
-// Set `count` of the `values`, at `indices`, each to its row of `forms` times (1, the origins that follow the plant).
-static inline void relocate(const MovingOrigin *origin, real *values, const int *indices, const double *forms,
-                            int count)
-{
-    for (int row = 0; row < count; row++, forms += 1 + origin->count) {
-        double value = forms[0];
-        for (int i = 0; i < origin->count; i++) value += forms[1 + i] * (double)origin->position[origin->states[i]];
-        values[indices[row]] = (real)value;
-    }
 }

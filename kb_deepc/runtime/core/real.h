@@ -23,9 +23,10 @@ typedef double real;
 
 static const real INF = INFINITY;
 static const real TURN = 6.283185307179586;
-static const real TINY = BY_PRECISION(1e-200, 1e-30);   // keeps a divisor above zero
-static const real ROUNDING = BY_PRECISION(1e-12, 1e-5); // the relative rounding error of a long sum
-enum { LONG_AGO = 1000000 };                            // steps, at which counts stop so that they cannot overflow
+static const real TINY = BY_PRECISION(1e-200, 1e-30);     // keeps a divisor above zero
+static const real ROUNDING = BY_PRECISION(1e-12, 1e-5);   // the relative rounding error of a long sum
+static const real RESOLUTION = BY_PRECISION(2e-15, 1e-6); // and that of a few operations
+enum { LONG_AGO = 1000000 };                              // steps, at which counts stop so that they cannot overflow
 
 // These two return `a` if either argument is NaN.
 static inline real min(real a, real b) { return b < a ? b : a; }
