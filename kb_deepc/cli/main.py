@@ -14,6 +14,7 @@ COMMANDS = {
     "init": ("SOURCE...", "turn a recording into a parameter file for your robot"),
     "check": ("FILE", "identify a model, validate its controller in simulation, and give a verdict"),
     "report": ("RUN", "turn a run's log or bag into an HTML page"),
+    "export": ("FILE", "write a controller as C, or as a ros2_control package"),
     "import": ("SOURCE...", "turn bags and logs into a dataset, or list what they hold"),
     "demo": ("PLANT", "run the three ROS 2 nodes on a simulated plant"),
     "simulate": ("PLANT", "run a simulated plant and its controller in one process, with no ROS"),

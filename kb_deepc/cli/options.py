@@ -16,9 +16,14 @@ def help_text(field: dataclasses.Field[object]) -> str:
     return text.replace("`", "").replace("%", "%%")
 
 
+def add_negative_numbers(parser: argparse.ArgumentParser) -> None:
+    """Let a value such as -1e-3 follow an option. argparse alone takes it for another option."""
+    parser._negative_number_matcher = re.compile(r"-(\.?\d|\.?inf)")
+
+
 def add_settings(parser: argparse.ArgumentParser, names: Collection[str] | None = None) -> None:
     """Add `--name VALUE...` for each setting in `names` (default: all). `--u-max` and `--u_max` both work."""
-    parser._negative_number_matcher = re.compile(r"-(\.?\d|\.?inf)")  # argparse alone takes -1e-3 for an option
+    add_negative_numbers(parser)
     fields = {field.name: field for field in dataclasses.fields(Settings) if names is None or field.name in names}
     for title, members in GROUPS.items():
         group = parser.add_argument_group(title)

@@ -23,7 +23,8 @@ class Quantity(Enum):
     POSITION = "pos position positions"
 
 
-def _named_in(text: str) -> Quantity | None:
+def named_in(text: str) -> Quantity | None:
+    """Return the quantity that a word of `text` names."""
     words = set(re.findall("[a-z]+", text.lower()))
     return next((quantity for quantity in Quantity if words & set(quantity.value.split())), None)
 
@@ -31,12 +32,12 @@ def _named_in(text: str) -> Quantity | None:
 def quantity(signal: Signal) -> Quantity | None:
     """Return the quantity named by the signal's field, or else by its name, or else by its topic, last level first."""
     texts = [" ".join(name for name, _ in signal.steps), signal.name, *reversed(signal.topic.split("/"))]
-    return next(filter(None, map(_named_in, texts)), None)
+    return next(filter(None, map(named_in, texts)), None)
 
 
 def is_rate(signal: Signal) -> bool:
     """Whether a state is a speed, also if a plant sends it as `position[speed]` for want of a better field."""
-    return quantity(signal) is Quantity.RATE or _named_in(joint_of(signal)) is Quantity.RATE
+    return quantity(signal) is Quantity.RATE or named_in(joint_of(signal)) is Quantity.RATE
 
 
 def joint_of(signal: Signal) -> str:

@@ -16,6 +16,7 @@ from kb_deepc.errors import DataError, SettingError, brief, count_of
 from kb_deepc.mpc.adaptation import Adaptation, adaptation_status, corrected_predictor
 from kb_deepc.mpc.constraint_tightening import error_bounds
 from kb_deepc.mpc.envelope import describe_envelope
+from kb_deepc.mpc.export.blueprint import Blueprint
 from kb_deepc.mpc.horizon import ends_at_horizon, narx_lookaheads, terminal_kind
 from kb_deepc.mpc.identified_model import IdentifiedModel
 from kb_deepc.mpc.nonlinear_outputs import NonlinearOutputs
@@ -135,19 +136,42 @@ class Controller:
             return symbolic.step_function(self._model.predictor, self._nx)
         return symbolic.horizon_function(self._model.paper or self._model.predictor, self._nx, self.settings.horizon)
 
-    def to_c(self, folder: str | os.PathLike[str], name: str = "controller", precision: str = "double") -> None:
-        """Write the controller as C99 source to `folder`."""
-        from kb_deepc.mpc.export.folder import export  # its templates need Jinja, which is slow to import
-        from kb_deepc.mpc.export.guarded import guarded_controller
+    def to_c(
+        self,
+        folder: str | os.PathLike[str],
+        name: str = "controller",
+        precision: str = "double",
+        *,
+        safe_input: ArrayLike | None = None,
+        command_kind: str = "auto",
+        guards: bool = True,
+    ) -> None:
+        """Write the controller as a C99 library, with no history and no correction of `adapt`. See its README.md.
 
-        work = WorkspaceBuilder(self._problem, self._model, self.settings, self._origin).build()
-        export(
-            guarded_controller(work, self.metric, self.origin, self._problem, self.settings),
-            folder,
-            name,
-            precision,
-            self.dt,
-        )
+        Args:
+            folder: Where to write. An earlier export is replaced, and no other file is.
+            name: Of the header, and the prefix of all that it declares.
+            precision: `double` or `single`.
+            safe_input: The input (nu,) for when the state is lost. By default position commands hold their joints, and
+                the others are 0 or the bound nearest to 0.
+            command_kind: Whether the inputs are `position` commands or `other`. `auto` decides from the names and the
+                recording. A speed loop with no telling name looks like a position servo: give `other` for one.
+            guards: False turns off the tests of finite measurements, and the limit on position commands.
+
+        Raises:
+            SettingError: An argument is not valid, or the controller needs a solver that only Python has.
+            KbDeepcError: The folder cannot be written, or one of its files would be lost.
+        """
+        from kb_deepc.mpc.export.folder import write_folder  # the templates need Jinja, which is slow to import
+        from kb_deepc.mpc.export.inferred_safety import infer_safety
+        from kb_deepc.mpc.export.library import CLibrary
+
+        safety = infer_safety(self._blueprint, safe_input, command_kind)
+        write_folder(folder, name, CLibrary(self._blueprint, safety, name, precision, guards).files())
+
+    @property
+    def _blueprint(self) -> Blueprint:
+        return Blueprint(self._problem, self._model, self.settings, self.origin, self.metric)
 
     @property
     def origin(self) -> Provenance:

@@ -49,6 +49,11 @@ class DataSummary:
             pivots=pivots,
         )
 
+    def follower(self, command: int, states: list[int]) -> int | None:
+        """Return the one of `states` that follows the input `command` most closely, or None if none follows it."""
+        errors = self.following[command]
+        return min((state for state in states if errors[state] < np.inf), key=errors.__getitem__, default=None)
+
 
 def _turning(steps: Array, dt: float) -> tuple[float, bool]:
     turn, travel = np.abs(wrap(steps[:, 2])), np.hypot(steps[:, 0], steps[:, 1])

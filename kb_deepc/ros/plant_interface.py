@@ -8,7 +8,7 @@ import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.importers.signals import Signal, angle_indices
-from kb_deepc.node.parameters.command_kind import Servos
+from kb_deepc.mpc.safety import Servos
 from kb_deepc.node.parameters.groups import TIMEOUT_PERIODS, Safety, Topics
 from kb_deepc.node.supervision.faults import Faults
 from kb_deepc.node.supervision.sampling import Sample, Sampler

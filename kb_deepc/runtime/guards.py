@@ -66,6 +66,17 @@ class CommandLimiter(NamedTuple):
     nx: int
 
 
+class PositionServos(NamedTuple):
+    """The position commands of an exported controller, and the states that follow them."""
+
+    inputs: Array
+    states: Array
+    steady_error: Array
+    margin: Array
+    blank: Array
+    pose: Array
+
+
 class GuardedController(NamedTuple):
     """A controller with both guards, as it is exported (core/guarded_step.h)."""
 
@@ -74,14 +85,14 @@ class GuardedController(NamedTuple):
     validates: bool
     validator: SensorValidator
     limiter: CommandLimiter
-    servo_inputs: Array
-    servo_states: Array
-    servo_error: Array
+    servos: PositionServos
     safe: Array
     resting: Array
     tolerance: Array
-    blank: Array
     stops_by_itself: bool
+    needs_first_input: bool
     stop: Array
     command: Array
     previous: Array
+    lowest: Array
+    highest: Array

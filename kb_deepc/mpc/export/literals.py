@@ -1,6 +1,7 @@
 """Numbers and users' text as C literals."""
 
 import math
+import re
 
 import numpy as np
 
@@ -29,3 +30,8 @@ def string_literal(text: str) -> str:
     return (
         '"' + "".join(chr(byte) if byte in plain else f"\\{byte:03o}" for byte in text.encode(errors="replace")) + '"'
     )
+
+
+def plain_text(text: str) -> str:
+    """Return `text` for a comment or a Markdown table, with each character that could end one written as `<U+002A>`."""
+    return re.sub(r"[^\w .,:;+=()\[\]/-]", lambda match: f"<U+{ord(match[0]):04X}>", text)

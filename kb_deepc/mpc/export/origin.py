@@ -59,8 +59,8 @@ def _servos(controller: GuardedController) -> tuple[Array, Array]:
     """Return the inputs that are position commands, and the states that follow them."""
     limits, limiter = controller.work.ocp.model.limits, controller.limiter
     reaching = np.flatnonzero(np.isfinite(limits.reach))
-    commands = np.r_[reaching, limiter.inputs, controller.servo_inputs]
-    return commands.astype(int), np.r_[limits.anchor[reaching], limiter.states, controller.servo_states].astype(int)
+    commands = np.r_[reaching, limiter.inputs, controller.servos.inputs]
+    return commands.astype(int), np.r_[limits.anchor[reaching], limiter.states, controller.servos.states].astype(int)
 
 
 def _array_offsets(controller: GuardedController, columns: Array, local: Array) -> dict[tuple[str, str], Array]:
@@ -95,13 +95,8 @@ def _array_offsets(controller: GuardedController, columns: Array, local: Array) 
         "SteadyInput": {"guess": inputs},
         "OutlierGate": {"middle": inputs},
         "CommandLimiter": dict.fromkeys(("lowest", "highest"), states[controller.limiter.states]),
-        "GuardedController": {
-            "safe": inputs,
-            "command": inputs,
-            "previous": inputs,
-            "resting": states,
-            "blank": fixed[: shape.nx],
-        },
+        "GuardedController": {"safe": inputs, "command": inputs, "resting": states},
+        "PositionServos": {"blank": states[controller.servos.states]},
     }
     return {(struct, field): offsets for struct, fields in by_struct.items() for field, offsets in fields.items()}
 

@@ -16,9 +16,10 @@ from kb_deepc.dataset import Dataset
 from kb_deepc.declaration import per_component
 from kb_deepc.deepc.excitation import excitation
 from kb_deepc.errors import DataError, SettingError
+from kb_deepc.mpc.safety import Servos
 from kb_deepc.node.collection.pairing import Episodes
 from kb_deepc.node.collection.safety_filter import SafetyFilter
-from kb_deepc.node.parameters.command_kind import Servos, resolve_command_kind
+from kb_deepc.node.parameters.command_kind import resolve_command_kind
 from kb_deepc.node.parameters.groups import bounds
 from kb_deepc.node.parameters.nodes import CollectorConfig
 from kb_deepc.node.supervision.position_servos import PositionHold, is_suspect_jump

@@ -3,30 +3,17 @@
 The signals' names decide where they can. Otherwise the recording does, by `following_errors`.
 """
 
-import math
-from dataclasses import dataclass
-
 import numpy as np
 
-from kb_deepc.arrays import Array
 from kb_deepc.errors import SettingError
 from kb_deepc.importers.quantities import Quantity, is_rate, joint_of, quantity
 from kb_deepc.importers.signals import Signal
 from kb_deepc.mpc.data_summary import DataSummary
+from kb_deepc.mpc.safety import Servos
 from kb_deepc.node.parameters.nodes import CollectorConfig, ControllerConfig
 
 _Config = CollectorConfig | ControllerConfig
 _Names = tuple[list[str], list[str]]  # of the states, and of the inputs
-
-
-@dataclass(frozen=True)
-class Servos:
-    """The servo loops: `states[k]` follows the position command `inputs[k]`, within `steady_error[k]` at rest."""
-
-    inputs: list[int]
-    states: list[int]
-    steady_error: Array
-    notes: list[str]
 
 
 def resolve_command_kind(config: _Config, names: _Names, recording: DataSummary | None = None) -> Servos:
@@ -95,8 +82,7 @@ class _ServoMatcher:
 
     def _by_recording(self, index: int) -> int | None:
         assert self._recording
-        errors = {state: self._recording.following[index, state] for state in self._candidates}
-        return min((state for state in errors if errors[state] < math.inf), key=errors.__getitem__, default=None)
+        return self._recording.follower(index, self._candidates)
 
     def _by_order(self, index: int) -> int | None:
         commands = [

@@ -25,6 +25,7 @@ from kb_deepc.declaration import (
 from kb_deepc.errors import SettingError
 from kb_deepc.importers.quantities import joint_of
 from kb_deepc.importers.signals import Signal, short_names
+from kb_deepc.mpc.safety import safe_input
 from kb_deepc.settings import Settings
 
 _SECONDS = number(maximum=1e6, positive=True)
@@ -147,17 +148,7 @@ class Safety(Declared):
 
     def safe(self, u_min: Array, u_max: Array, positions: Sequence[int] = ()) -> Array:
         """Return `safe_input`, (nu,), with NaN for `positions` to be held. Raises SettingError if out of bounds."""
-        if self.safe_input is None or isinstance(self.safe_input, str):
-            safe = np.clip(0.0, u_min, u_max)
-            safe[list(positions)] = np.nan
-            return safe
-        safe = per_component("safe_input", self.safe_input, len(u_min), "inputs")
-        if (safe < u_min).any() or (safe > u_max).any():
-            raise SettingError(
-                f"safe_input {safe.tolist()} lies outside u_min {u_min.tolist()} and u_max {u_max.tolist()}. "
-                "Move it inside them, or widen them."
-            )
-        return safe
+        return safe_input(None if isinstance(self.safe_input, str) else self.safe_input, u_min, u_max, positions)
 
 
 @dataclass(frozen=True, eq=False)

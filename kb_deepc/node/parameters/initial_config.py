@@ -24,7 +24,8 @@ from kb_deepc.importers.resampling import default_dt
 from kb_deepc.importers.series import Segment, period_of
 from kb_deepc.importers.signals import Signal, by_topic
 from kb_deepc.mpc.data_summary import DataSummary
-from kb_deepc.node.parameters.command_kind import Servos, resolve_command_kind
+from kb_deepc.mpc.safety import Servos
+from kb_deepc.node.parameters.command_kind import resolve_command_kind
 from kb_deepc.node.parameters.groups import HERE, Safety, bounds
 from kb_deepc.node.parameters.nodes import ControllerConfig
 from kb_deepc.node.steady_state.equilibrium import find_equilibrium

@@ -11,14 +11,11 @@ from kb_deepc.frames import difference
 from kb_deepc.importers.quantities import is_rate, joint_of
 from kb_deepc.importers.signals import Signal, angle_indices
 from kb_deepc.mpc.data_summary import DataSummary
-from kb_deepc.node.parameters.command_kind import Servos
+from kb_deepc.mpc.safety import Servos, default_tolerance
 from kb_deepc.node.parameters.groups import HERE, ControllerParameters
 
-# The defaults of `goal_tolerance`. Smaller ones ask for more accuracy, and more goals then time out.
-POSE_TOLERANCE = (0.05, 0.05, 0.1)  # metres, metres, radians
-RANGE_TOLERANCE = 0.01  # of a state's range in the data
-NOISE_TOLERANCE = 4.0  # times its noise, where that is more. With less, a plant of many states would never arrive
-JOINT_TOLERANCE = 0.01  # for a servo, in its own units, or twice its steady-state error where that is more
+# A default `goal_tolerance` is at least this many times a state's noise. With less, many states would never all arrive.
+NOISE_TOLERANCE = 4.0
 
 
 class ReferenceOptions(NamedTuple):
@@ -55,7 +52,7 @@ class StateLayout:
         self.names, self.nx, self.dt = recording.state_names, len(recording.state_names), recording.dt
         self.planar, self.servos = frame == "planar", servos.states
         self.angles = sorted({*angle_indices(signals, frame), *angles})
-        self._servo_error = servos.steady_error
+        self._default_tolerance = default_tolerance(recording, servos, self.planar)
         joints: dict[str, dict[str, int]] = {"position": {}, "velocity": {}}
         for index, signal in enumerate(signals):
             if signal.steps[-1][0] in joints and joint_of(signal):
@@ -65,7 +62,7 @@ class StateLayout:
         self.index = {**positions, **{name: index for index, name in enumerate(self.names)}}
         self.rate_of = {positions[joint]: rate for joint, rate in velocities.items() if joint in positions}
         low, high = recording.state_range
-        self._range, self._covers_zero = high - low, (low <= 0) & (high >= 0)
+        self._covers_zero = (low <= 0) & (high >= 0)
         self.rates = [index for index, signal in enumerate(signals) if is_rate(signal)]
         self._zero_at_rest = [rate for rate in self.rates if self._covers_zero[rate] or rate in self.rate_of.values()]
         values = np.array([np.nan if word == HERE else float(word) for word in rest_state])
@@ -102,10 +99,7 @@ class StateLayout:
         def each(name: str, value: Array) -> Array:
             return per_component(name, value, self.nx, "states")
 
-        default = np.maximum(RANGE_TOLERANCE * self._range, 1e-9)
-        default[self.servos] = np.maximum(2 * self._servo_error, JOINT_TOLERANCE)
-        if self.planar:
-            default[:3], default[3:] = POSE_TOLERANCE, np.inf
+        default = self._default_tolerance.copy()
         tolerance = default.copy()
         tolerance[list(self.rate_of.values())] = np.inf
         fault_tolerance = tolerance if weighted[list(self.rate_of)].any() else default  # else velocities count

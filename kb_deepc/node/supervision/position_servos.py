@@ -3,7 +3,7 @@
 import numpy as np
 
 from kb_deepc.arrays import Array
-from kb_deepc.node.parameters.command_kind import Servos
+from kb_deepc.mpc.safety import Servos
 
 
 def is_suspect_jump(jumped: bool, all_zero: bool, last_was_suspect: bool) -> bool:

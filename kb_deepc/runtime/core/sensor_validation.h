@@ -75,6 +75,36 @@ static EstimateKind begin_estimating(const SensorValidator *validator, const rea
     return JUST_FROZEN;
 }
 
+// Write the `estimate` for a period with no finite sample. Such periods count as outliers.
+static inline EstimateKind bridge_missing_sample(const SensorValidator *validator, const real *predicted,
+                                                 const real *applied)
+{
+    const Model *model = &validator->model;
+    ValidatorState *state = validator->state;
+    state->is_measured = false;
+    state->outliers = min_int(state->outliers + 1, CONFIRMING_SAMPLES + 1);
+    validator->gate.state->periods = min_int(validator->gate.state->periods + 1, LONG_AGO);
+    if (!predicted || state->outliers > CONFIRMING_SAMPLES) return NO_ESTIMATE;
+    copy(validator->estimate, predicted, model->shape.nx);
+    set_gate_state(model, &validator->gate, predicted);
+    simulate_signals(model, &validator->scratch, &validator->detector, predicted, applied);
+    return PREDICTED;
+}
+
+// Trust every signal again, and accept the next sample wherever it lies.
+static inline void restart_validator(const SensorValidator *validator)
+{
+    const ValidatorState no_fault = {0, false, false, false};
+    *validator->state = no_fault;
+    validator->gate.state->has_last = false;
+    for (int j = 0; j < validator->model.shape.nx; j++) {
+        validator->estimated[j] = false;
+        validator->detector.signals[j].reading = NAN;
+        validator->detector.signals[j].new_values = validator->detector.signals[j].exceedances = 0;
+        validator->detector.signals[j].frozen = false;
+    }
+}
+
 // Write the `estimate` of the state for a `sample`. The arguments are as for `gate_accepts`.
 static EstimateKind validate_sample(const SensorValidator *validator, const real *sample, int periods,
                                     const real *predicted, const real *applied, bool blank)

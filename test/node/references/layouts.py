@@ -5,7 +5,7 @@ import numpy as np
 from kb_deepc import Dataset
 from kb_deepc.importers.signals import Signal, short_names
 from kb_deepc.mpc.data_summary import DataSummary
-from kb_deepc.node.parameters.command_kind import Servos
+from kb_deepc.mpc.safety import Servos
 from kb_deepc.node.parameters.groups import ControllerParameters
 from kb_deepc.node.references.generator import ReferenceGenerator
 from kb_deepc.node.references.layout import StateLayout
