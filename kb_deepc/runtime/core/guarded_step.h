@@ -76,7 +76,7 @@ static void send_safe_input(const GuardedController *controller)
         const real safe = isnan(controller->safe[a]) ? controller->command[a] : controller->safe[a];
         controller->command[a] = clip(safe, bounds[a], bounds[nu + a]);
     }
-    controller->state->has_plan = controller->state->as_planned = false;
+    controller->state->has_plan = controller->state->as_planned = controller->state->is_stopping = false;
     reset_workspace(&controller->work);
 }
 
@@ -231,7 +231,7 @@ static Status run_guarded_step(const GuardedController *controller, int rows, bo
     const EstimateKind kind = estimate_state(controller);
     const bool is_frozen = has_frozen_signal(&controller->validator.detector, nx);
     state->frozen_steps = is_frozen ? min_int(state->frozen_steps + 1, LONG_AGO) : 0;
-    if (kind == NO_ESTIMATE || kind == CONFIRMED_JUMP) state->is_stopping = false; // the old place to stop is void
+    if (kind == CONFIRMED_JUMP) state->is_stopping = false; // so that it stops at its new place
     if (kind == NO_ESTIMATE || (is_frozen && !can_brake(controller))) {
         send_safe_input(controller);
         return is_frozen ? FROZEN_STATE : LOST_STATE;

@@ -117,12 +117,12 @@ def test_a_lost_state_gets_the_safe_input_and_control_resumes_with_the_state(kin
     assert arrives(loop)
 
 
-@pytest.mark.parametrize(("kind", "most_travel"), [(Base, 0.2), (Arm, 0.11)])
+@pytest.mark.parametrize(("kind", "most_travel"), [(Base, 0.2), (Arm, 0.02)])
 def test_a_frozen_sensor_stops_the_robot_until_it_reads_again(kind, most_travel):
     loop = Loop(kind())
-    loop.run(1 if kind is Arm else 10, GOALS[kind])
+    loop.run(10, GOALS[kind])
     stuck = loop.robot.state.copy()
-    far = stuck + 3 * (GOALS[kind] - stuck)
+    far = np.add(GOALS[kind], 0.3)
     assert loop.run(60, far, lambda x: stuck)[-45:] == ["FROZEN_STATE"] * 45
     assert np.abs(loop.states[-1] - stuck).max() < most_travel
     assert np.ptp(loop.states[-20:], axis=0).max() < 1e-3
