@@ -11,6 +11,7 @@ import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.mpc.export.equations import Equations
+from kb_deepc.mpc.export.float_range import check_float_range
 from kb_deepc.mpc.export.literals import literal, real_literal
 from kb_deepc.mpc.export.memory import SharedMemory, fit_to_small_ram
 from kb_deepc.mpc.export.origin import Origin, TapeOffsets
@@ -47,7 +48,9 @@ class StaticData:
 
     def __init__(self, controller: GuardedController, single: bool) -> None:
         self.full_room = len(controller.work.iterate.active.rows)
-        controller = fit_to_small_ram(controller) if single else controller
+        if single:
+            check_float_range(controller.work)
+            controller = fit_to_small_ram(controller)
         self.room, self.origin = len(controller.work.iterate.active.rows), Origin(controller, single)
         self._single, self._changing = single, {id(array): array for array in changing_arrays(controller)}
         self._shared = SharedMemory.of(controller.work)
