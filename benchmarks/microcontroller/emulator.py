@@ -24,7 +24,7 @@ from kb_deepc.arrays import Array
 from kb_deepc.errors import KbDeepcError
 
 HARNESS = Path(__file__).with_name("firmware")
-GCC, GXX, QEMU = "arm-none-eabi-gcc", "arm-none-eabi-g++", "qemu-system-arm"
+GCC, GXX, NM, QEMU = "arm-none-eabi-gcc", "arm-none-eabi-g++", "arm-none-eabi-nm", "qemu-system-arm"
 PACKAGES = "qemu-system-arm gcc-arm-none-eabi libnewlib-arm-none-eabi libstdc++-arm-none-eabi-newlib"
 
 TARGET = ["-mcpu=cortex-m4", "-mthumb", "-mfpu=fpv4-sp-d16", "-mfloat-abi=hard", "--specs=nano.specs"]
@@ -71,10 +71,11 @@ def require_tools() -> None:
         raise KbDeepcError(f"Not installed: {', '.join(missing)}. On Debian or Ubuntu: apt install {PACKAGES}")
 
 
-def _call(*command: object) -> None:
+def _call(*command: object) -> str:
     result = subprocess.run([str(word) for word in command], capture_output=True, text=True)
     if result.returncode:
         raise KbDeepcError(f"The firmware does not build:\n{result.stderr}")
+    return result.stdout
 
 
 def build(folder: Path, name: str, image: Path, flags: Sequence[str] = ()) -> None:
@@ -100,6 +101,7 @@ class Firmware:
         with ExitStack() as stack:
             image = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "firmware.elf"
             build(Path(folder), name, image, flags)
+            self.symbols = [line.split()[-1] for line in _call(NM, image).splitlines()]
             command = [QEMU, *BOARD, "-icount", f"shift={SHIFT}", "-kernel", image]
             pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
             self._qemu = stack.enter_context(subprocess.Popen(command, bufsize=0, **pipes))

@@ -22,9 +22,9 @@ class Command(NamedTuple):
     status: str
 
 
-def load_library(source: Path, optimisation: str) -> ctypes.CDLL:
+def load_library(source: Path, *flags: str) -> ctypes.CDLL:
     library = source.with_suffix(".so")
-    subprocess.run([*COMPILE, optimisation, source, "-o", library, "-lm"], check=True)
+    subprocess.run([*COMPILE, *flags, source, "-o", library, "-lm"], check=True)
     return ctypes.CDLL(str(library))
 
 

@@ -17,8 +17,10 @@ import numpy as np
 
 from kb_deepc.arrays import Array
 from kb_deepc.runtime.guards import GuardedController
+from kb_deepc.runtime.model import Model
 
 _FAR_MEAN = 30  # standard deviations from zero, beyond which a signal gets a fixed origin. It would lose 5 of 24 bits
+_INVARIANT = 1e-6  # the most that a state may change the prediction and count as having no effect, for equal spreads
 
 
 class TapeOffsets(NamedTuple):
@@ -42,7 +44,7 @@ class Origin:
         movable = np.full(model.shape.width, single)
         movable[np.r_[model.angles, model.quaternions.ravel(), model.shape.nx : model.shape.ny].astype(int)] = False
         commands, positions = _servos(controller)
-        follows = movable & model.free
+        follows = movable & (model.free | _is_translation_invariant(model))
         follows[positions] = False
         is_far = movable & ~follows & (np.abs(model.center) > _FAR_MEAN * model.std)
         self.fixed = np.where(is_far, model.center, 0).astype(np.float32).astype(float)
@@ -53,6 +55,19 @@ class Origin:
         local[: 2 * model.planar] = 0
         self.arrays = _array_offsets(controller, columns, local)
         self.tapes = _tape_offsets(controller, columns, local)
+
+
+def _is_translation_invariant(model: Model) -> Array:
+    """Mark the states that the dynamics do not depend on. Unlike `free` ones, an obstacle may refer to them."""
+    shape, columns = model.shape, model.indices % model.shape.width
+    if model.is_multistep:
+        return np.zeros(shape.width, dtype=bool)
+    point = model.center[columns] + model.std[columns] * np.sin(np.arange(len(columns)))  # no special one
+    moves = np.vstack([np.diag(model.std)[: shape.nx], np.zeros(shape.width)])
+    rest = np.tile(np.r_[np.zeros(shape.ny), model.weights], (len(moves), 1))
+    after = (model.outputs(np.hstack([point + moves[:, columns], rest])) - moves[:, : shape.ny])[:, : shape.nx]
+    is_invariant = (np.abs(after[:-1] - after[-1]) <= _INVARIANT * model.std[: shape.nx]).all(axis=1)
+    return np.r_[is_invariant, np.zeros(shape.width - shape.nx, dtype=bool)]
 
 
 def _servos(controller: GuardedController) -> tuple[Array, Array]:
@@ -67,7 +82,8 @@ def _array_offsets(controller: GuardedController, columns: Array, local: Array) 
     ocp = controller.work.ocp
     model, rows, shape = ocp.model, ocp.rows, ocp.model.shape
     states, inputs = columns[: shape.nx], columns[shape.ny :]
-    fixed = columns * (np.arange(columns.shape[1]) == 0)  # for arrays whose free columns are never read
+    fixed = columns * (np.arange(columns.shape[1]) == 0)  # for arrays that core/origin.h moves itself
+    unless_free = np.where(model.free[:, None], fixed, columns)  # for those whose free columns are never read
     limits = np.zeros((len(rows.limits), columns.shape[1]))
     row_of_entry = np.repeat(np.arange(len(limits)), np.diff(rows.starts))
     np.add.at(limits, row_of_entry, rows.weights[:, None] * columns[rows.indices % shape.width])
@@ -75,7 +91,7 @@ def _array_offsets(controller: GuardedController, columns: Array, local: Array) 
     readout[:, 0] = local[: len(readout)]
     is_boxed = np.isin(np.arange(shape.width), ocp.envelope.watched) & ~ocp.envelope.steady
     by_struct = {
-        "Model": {"center": fixed, "readout": readout},
+        "Model": {"center": unless_free, "readout": readout},
         "RegressorLayout": {"input_center": inputs},
         "ActuatorLimits": {"lower": inputs, "upper": inputs},
         "Constraints": {
@@ -91,7 +107,7 @@ def _array_offsets(controller: GuardedController, columns: Array, local: Array) 
         "Multistart": {"levels": inputs},
         "TargetProblem": {"box": states, "inner": states, "limits": controller.work.admissible.forms @ columns},
         "Target": {"origin": fixed},
-        "TerminalCost": {"point": fixed, "initial_point": fixed},
+        "TerminalCost": {"point": fixed, "initial_point": unless_free},
         "SteadyInput": {"guess": inputs},
         "OutlierGate": {"middle": inputs},
         "CommandLimiter": dict.fromkeys(("lowest", "highest"), states[controller.limiter.states]),

@@ -1,6 +1,6 @@
 // An origin that follows the plant, so that single precision keeps the digits of a far position, such as one in UTM.
 //
-// The controller sees each `free` position less its origin. When the plant has moved away, the origin jumps to it, and
+// The controller sees each position less its origin. When the plant has moved away, the origin jumps to it, and
 // all stored positions move by as much. mpc/export/origin.py explains what else depends on the origin.
 #pragma once
 
@@ -22,9 +22,15 @@ static void move_positions(const GuardedController *controller, int j, real dist
     const OutlierGate *gate = &controller->validator.gate;
     const FrozenSignalDetector *detector = &controller->validator.detector;
     const int nx = shape->nx;
-    real *const rows[] = {
-        work->governor.expected, work->admissible.goal, work->admissible.nearest, work->admissible.point, gate->last,
-        gate->suspect,           controller->stop};
+    real *const rows[] = {work->governor.expected,
+                          work->admissible.goal,
+                          work->admissible.nearest,
+                          work->admissible.point,
+                          work->target.point,
+                          work->terminal.point,
+                          gate->last,
+                          gate->suspect,
+                          controller->stop};
     displace(work, j, distance);
     for (size_t i = 0; i < sizeof rows / sizeof rows[0]; i++) rows[i][j] += distance;
     add_to_column(work->result, work->n_result * (nx + shape->nu), nx + shape->nu, j, distance);
@@ -32,7 +38,8 @@ static void move_positions(const GuardedController *controller, int j, real dist
     add_to_column(work->estimator.trend, work->estimator.n_window, shape->width, j, distance);
     add_to_column(detector->states, detector->n_states * nx, nx, j, distance);
     detector->signals[j].reading += distance;
-    if (!work->target.given[j]) return; // any target will do then, and is best kept near the plant
+    if (work->ocp.model.free[j] && !work->target.given[j]) return; // any target will do, and is best near the plant
+    work->target.origin[j] += distance;
     add_to_column(work->target.base, shape->size, shape->width, j, distance);
     add_to_column(work->ocp.target, shape->size, shape->width, j, distance);
 }
