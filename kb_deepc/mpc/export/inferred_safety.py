@@ -1,7 +1,6 @@
 """Infers what the guards must know from the recording and the signals' names, for an export with no node parameters."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from kb_deepc.arrays import Array
 from kb_deepc.declaration import numbers
@@ -15,7 +14,7 @@ from kb_deepc.mpc.safety import Servos, default_tolerance, safe_input
 COMMAND_KINDS = ("auto", "position", "other")
 
 
-def infer_safety(blueprint: Blueprint, given_safe: ArrayLike | None, command_kind: str) -> PlantSafety:
+def infer_safety(blueprint: Blueprint, given_safe: object, command_kind: str) -> PlantSafety:
     """The last two arguments are as for `Controller.to_c`. Raises SettingError."""
     problem, _, settings, origin, _ = blueprint
     if command_kind not in COMMAND_KINDS:
@@ -75,7 +74,7 @@ def _find_servos(recording: DataSummary, is_position: Array, command_kind: str) 
     return Servos(list(pairs), list(pairs.values()), np.array([recording.sag[pair] for pair in pairs.items()]), [])
 
 
-def _read_safe(given: ArrayLike | None) -> Array | None:
+def _read_safe(given: object) -> Array | None:
     kind = numbers()
     try:
         return None if given is None else kind.read(given)

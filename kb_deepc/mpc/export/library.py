@@ -11,7 +11,7 @@ from kb_deepc.mpc.export.footprint import Footprint
 from kb_deepc.mpc.export.guarded import check_exportable, guarded_controller
 from kb_deepc.mpc.export.names import check_collisions, check_name
 from kb_deepc.mpc.export.rendering import render
-from kb_deepc.mpc.export.self_test import MOVE_STEP, record_steps
+from kb_deepc.mpc.export.self_test import record_steps
 from kb_deepc.mpc.export.static_data import StaticData
 from kb_deepc.runtime.declarations import FOLDER
 from kb_deepc.runtime.guards import GuardedController
@@ -56,7 +56,6 @@ class CLibrary:
             "data": data,
             "footprint": self.footprint,
             "recorded": record_steps(controller, blueprint, safety, single),
-            "move_step": MOVE_STEP,
         }
 
     def files(self) -> dict[str, str]:

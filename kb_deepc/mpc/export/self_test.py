@@ -15,45 +15,44 @@ from kb_deepc.runtime.binding import Bound
 from kb_deepc.runtime.guards import GuardedController
 from kb_deepc.runtime.library import call
 
-STEPS, MOVE_STEP = 20, 2  # more steps test more, and take more flash
-_MOVE = 0.1  # of each state's recorded range. A larger move reaches more constraints, and is more sensitive to rounding
+_STEPS, _MIN_STEPS = 20, 3  # more steps test more, and take more flash
+_MOVE = 0.1  # of a signal's recorded range. A larger move reaches more constraints, and is more sensitive to rounding
 _TOLERANCE = {False: 1e-4, True: 2e-2}  # of each input's recorded range, in double and in single precision
 _ROUNDING = {False: 1e-12, True: 1e-6}  # of each state's recorded range: the changes in the replays
 _REPLAYS, _SAFETY_FACTOR = 3, 10  # each replay must stay this many times within the tolerance
 
 
 class RecordedSteps(NamedTuple):
-    """The reference is the first of the `states` until MOVE_STEP, and then the `goal`."""
+    """Step k previews the `reference` from its row k on. The last row holds."""
 
     states: Array  # (steps, nx)
     inputs: Array  # (steps, nu)
-    goal: Array
+    reference: Array  # (rows, nx)
     tolerance: Array  # (nu,)
 
 
 def record_steps(fresh: GuardedController, blueprint: Blueprint, safety: PlantSafety, single: bool) -> RecordedSteps:
     """Step copies of the `fresh` controller, which stays as it is."""
-    recording, weighted = blueprint.origin.recording, blueprint.problem.weighted_states
-    span, start = np.ptp(recording.state_range, axis=0), _start(blueprint, safety, fresh.work.ocp.model.center)
-    moved = weighted & np.isnan(safety.resting)
-    goal = start + _MOVE * span * (moved if moved.any() else weighted)
+    recording, model = blueprint.origin.recording, fresh.work.ocp.model
+    span, start = np.ptp(recording.state_range, axis=0), _start(blueprint, safety, model.center)
+    reference = _drive(blueprint, start) if model.planar else _step_change(blueprint, safety, start)
     bound, states, inputs = Bound(copy.deepcopy(fresh)), [start], []
-    for k in range(STEPS):
-        inputs.append(_step(bound, states[k], start if k < MOVE_STEP else goal))
+    for k in range(_STEPS):
+        inputs.append(_step(bound, states[k], reference, k))
         predicted = bound.content.work.result[0, : len(start)]
         states.append(predicted.copy() if np.isfinite(predicted).all() else states[k])
 
     tolerance = _TOLERANCE[single] * np.maximum(np.ptp(recording.input_range, axis=0), np.ptp(inputs, axis=0))
-    rng, steps = np.random.default_rng(0), STEPS
+    rng, steps = np.random.default_rng(0), _STEPS
     for _ in range(_REPLAYS):
         bound = Bound(copy.deepcopy(fresh))
         for k in range(steps):
             state = states[k] + _ROUNDING[single] * span * rng.uniform(-1, 1, len(span))
-            error = np.abs(_step(bound, state, start if k < MOVE_STEP else goal) - inputs[k])
-            if k > MOVE_STEP and (_SAFETY_FACTOR * error > tolerance).any():
+            error = np.abs(_step(bound, state, reference, k) - inputs[k])
+            if k >= _MIN_STEPS and (_SAFETY_FACTOR * error > tolerance).any():
                 steps = k
                 break
-    return RecordedSteps(np.array(states[:steps]), np.array(inputs[:steps]), goal, tolerance)
+    return RecordedSteps(np.array(states[:steps]), np.array(inputs[:steps]), reference, tolerance)
 
 
 def _start(blueprint: Blueprint, safety: PlantSafety, center: Array) -> Array:
@@ -68,7 +67,26 @@ def _start(blueprint: Blueprint, safety: PlantSafety, center: Array) -> Array:
     return start
 
 
-def _step(bound: Bound[GuardedController], state: Array, reference: Array) -> Array:
-    bound.content.work.measured[:], bound.content.work.reference[0] = state, reference
-    call("guarded_step", bound, 1, False)
+def _step_change(blueprint: Blueprint, safety: PlantSafety, start: Array) -> Array:
+    """Return a reference that stays at `start` for two steps, and then moves the weighted states, but not velocities."""
+    weighted, span = blueprint.problem.weighted_states, np.ptp(blueprint.origin.recording.state_range, axis=0)
+    moved = weighted & np.isnan(safety.resting)
+    return np.array([start, start, start + _MOVE * span * (moved if moved.any() else weighted)])
+
+
+def _drive(blueprint: Blueprint, start: Array) -> Array:
+    """Return the model's motion under a constant input. A car can follow that, but has no clear plan for a side step."""
+    problem, recorded, horizon = blueprint.problem, blueprint.origin.recording.input_range, blueprint.settings.horizon
+    u = np.clip(recorded.mean(axis=0) + _MOVE * np.ptp(recorded, axis=0), problem.u_min, problem.u_max)
+    states = [start]
+    for k in range(_STEPS + blueprint.settings.steps):
+        states.append(blueprint.metric.predict(np.array(states), np.tile(u, (k + horizon, 1)))[0])
+    return np.array(states[1:])
+
+
+def _step(bound: Bound[GuardedController], state: Array, reference: Array, k: int) -> Array:
+    work = bound.content.work
+    preview = reference[min(k, len(reference) - 1) :][: len(work.reference)]
+    work.measured[:], work.reference[: len(preview)] = state, preview
+    call("guarded_step", bound, len(preview), False)
     return bound.content.command.copy()
