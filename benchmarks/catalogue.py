@@ -32,7 +32,9 @@ BENCHMARKS = {
     "microcontroller": Benchmark(
         "microcontroller.comparison", 4, "Generated C on an emulated Cortex-M4F, beside TinyMPC and OSQP", EMULATOR
     ),
-    "exported": Benchmark("microcontroller.precision", 8, "The lab under exported C, in both precisions", f"{PIP} and cc"),
+    "exported": Benchmark(
+        "microcontroller.precision", 8, "The lab under exported C, in both precisions", f"{PIP} and cc"
+    ),
     "scaling": Benchmark("scaling", 4, "Step time and memory against the size of the problem"),
     "importing": Benchmark("importing", 2, "Time and memory for large recordings", "1 GB of temporary disk"),
     "latency": Benchmark("ros.latency", 11, "Deadlines, latency and memory of the node at 50 Hz", ROS),

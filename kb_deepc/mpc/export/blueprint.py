@@ -24,7 +24,8 @@ class Blueprint(NamedTuple):
     def relations(self) -> dict[str, list[int]]:
         """Return the states in each algebraic relation, such as `c^2 + s^2 = 1`."""
         names = [{name, f"x{j + 1}"} for j, name in enumerate(self.identified.state_names)]
-        words = {text: set(re.findall(r"\w+", text)) for text in self.settings.relations}
+        relations = () if self.settings.relations == "auto" else self.settings.relations
+        words = {text: set(re.findall(r"\w+", text)) for text in relations}
         return {text: [j for j, known in enumerate(names) if known & words[text]] for text in words}
 
 

@@ -1,6 +1,6 @@
 """The flash and RAM that an export needs. The data's sizes are counted, and those of the code and the stack estimated.
 
-The constants were fitted to the lab's controllers, built by arm-none-eabi-gcc 12 at -O2 for a Cortex-M4F.
+The constants were fitted to six of the lab's controllers, built by arm-none-eabi-gcc 12 at -O2 for a Cortex-M4F.
 """
 
 import math
@@ -9,10 +9,9 @@ from typing import NamedTuple
 
 from kb_deepc.mpc.export.static_data import StaticData
 
-# Bytes in double and in single precision. That processor has no instructions for doubles.
-_RUNTIME_CODE = {False: 100_000, True: 70_000}  # with libm
-_CODE_PER_OPERATION = {False: 16, True: 6}  # of the generated equations
-_STACK = {False: 4_000, True: 3_000}
+# Bytes in double and in single precision: for the runtime with libm, and for each operation of the equations.
+_CODE = {False: (106_000, 12.5), True: (74_000, 8.0)}
+_STACK = {False: (3_600, 0.7), True: (3_000, 0.4)}
 
 
 class Footprint(NamedTuple):
@@ -26,5 +25,5 @@ class Footprint(NamedTuple):
     @classmethod
     def of(cls, data: StaticData, single: bool) -> "Footprint":
         operations = sum(len(re.findall(" [-+*/=] ", function)) for function in data.functions)
-        code = _RUNTIME_CODE[single] + _CODE_PER_OPERATION[single] * operations
-        return cls(*(math.ceil(size / 1024) for size in (data.ram, _STACK[single], data.flash, code)))
+        code, stack = (fixed + each * operations for fixed, each in (_CODE[single], _STACK[single]))
+        return cls(*(math.ceil(size / 1024) for size in (data.ram, stack, data.flash, code)))

@@ -17,7 +17,9 @@ _TEMPLATES = jinja2.Environment(
 )
 _TEMPLATES.filters |= {"c_string": string_literal, "plain": plain_text, "yaml_string": json.dumps}
 _TEMPLATES.filters["doubles"] = lambda values: ", ".join(real_literal(value, single=False) for value in values)
-_TEMPLATES.filters["rounded"] = lambda values, single: ", ".join(real_literal(round(v, 3), single) for v in values)
+_TEMPLATES.filters["rounded"] = lambda values, single: ", ".join(
+    real_literal(float(f"{v:.6g}"), single) for v in values
+)
 
 
 def render(templates: Mapping[str, str], values: Mapping[str, object]) -> dict[str, str]:

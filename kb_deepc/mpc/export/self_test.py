@@ -68,14 +68,14 @@ def _start(blueprint: Blueprint, safety: PlantSafety, center: Array) -> Array:
 
 
 def _step_change(blueprint: Blueprint, safety: PlantSafety, start: Array) -> Array:
-    """Return a reference that stays at `start` for two steps, and then moves the weighted states, but not velocities."""
+    """Return a reference that stays at `start` for two steps, then moves the weighted states but no velocity."""
     weighted, span = blueprint.problem.weighted_states, np.ptp(blueprint.origin.recording.state_range, axis=0)
     moved = weighted & np.isnan(safety.resting)
     return np.array([start, start, start + _MOVE * span * (moved if moved.any() else weighted)])
 
 
 def _drive(blueprint: Blueprint, start: Array) -> Array:
-    """Return the model's motion under a constant input. A car can follow that, but has no clear plan for a side step."""
+    """Return the model's motion under a constant input. A car can follow that, and cannot step sideways."""
     problem, recorded, horizon = blueprint.problem, blueprint.origin.recording.input_range, blueprint.settings.horizon
     u = np.clip(recorded.mean(axis=0) + _MOVE * np.ptp(recorded, axis=0), problem.u_min, problem.u_max)
     states = [start]
