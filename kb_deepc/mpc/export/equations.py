@@ -5,6 +5,7 @@ in double precision through sums with constant factors, and added only where a p
 it. With x measured from 500000, `(x - 500003)^2` becomes `(x - 3)^2`, and a difference of two positions stays as it is.
 """
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -16,6 +17,7 @@ from kb_deepc.runtime.tape import Tape, TapeLine
 
 _CALLS = {"/": "{a} / {b}", "^": "MATH(pow)({a}, {b})", "atan2": "MATH(atan2)({a}, {b})", "wrap": "wrapped({a})"}
 _CALLS |= {"abs": "magnitude({a})", "sign": "sign({a})"}  # libm has the others under their own names
+_PERIODIC = ("sin", "cos", "tan", "wrap")  # full turns are left out of their offsets
 
 
 class Equations:
@@ -50,7 +52,10 @@ class Equations:
             self._offsets[line.result] = self._offsets[a] / self._numbers[b]
             return f"{self._name(a)} / {self._name(b)}"
         call = _CALLS.get(line.operation, f"MATH({line.operation})({{a}})")
-        return call.format(a=self._value(a), b=self._value(b))
+        turns = 0
+        if line.operation in _PERIODIC and a in self._offsets:
+            turns = round(float(self._offsets[a][0]) / math.tau)
+        return call.format(a=self._value(a, turns * math.tau * self._one), b=self._value(b))
 
     def _sum(self, line: TapeLine) -> str:
         products = [[line.first]] * (not self._is_number(line.first, 0))

@@ -15,7 +15,7 @@ from kb_deepc.runtime.ocp import ActiveSet, Iterate
 from kb_deepc.runtime.workspace import Workspace
 
 SMALL_RAM = 192 * 1024  # bytes, of an STM32F405, as on a Crazyflie
-_STACK, _APPLICATION = 4 * 1024, 16 * 1024  # bytes of that to leave free: for the step's stack, and if possible more
+_STACK, _APPLICATION = 5 * 1024, 15 * 1024  # bytes of that to leave free: for the step's stack, and if possible more
 _LEAST_ROOM = 0.25  # of the plan's inputs: so many can always be at their bounds at once
 _FLOAT = 4  # bytes
 
@@ -59,10 +59,10 @@ def _work_arrays(work: Workspace) -> list[tuple[Array, _Phase]]:
         (_Phase.ADAPTATION, [work.estimator.fit.factor, work.estimator.fit.vector]),
         (_Phase.ADMISSIBLE_TARGET, [problem.values, problem.jacobian, problem.factor, *_solution(problem.active)]),
         (_Phase.GOVERNOR, [governor.move, governor.unconstrained]),
-        (governing, [governor.v, *[candidate.trajectory] * (not work.multistart.iterations)]),
+        (governing, [governor.v, *([] if len(work.multistart.lengths) else [candidate.trajectory])]),
         (_Phase.FEEDFORWARD, [work.target.weighted, work.target.residual]),
         (_Phase.RICCATI, [ocp.riccati.half, ocp.riccati.weighted]),
-        (~_Phase.RICCATI, [ocp.trial, ocp.change, ocp.error, ocp.spare]),
+        (~_Phase.RICCATI, [ocp.trial, ocp.change, ocp.error, ocp.spare, ocp.unconstrained, ocp.step]),
     ]
     if not ocp.model.linear and not ocp.model.plain:  # each QP then has new Jacobians, and builds its active set again
         groups += [(_Phase.PLAN, _solution(work.iterate.active)), (_Phase.CANDIDATE, _solution(candidate.active))]
@@ -70,7 +70,8 @@ def _work_arrays(work: Workspace) -> list[tuple[Array, _Phase]]:
 
 
 def _solution(active: ActiveSet) -> list[Array]:
-    return [active.normals, active.factor, active.excess, active.multipliers, active.optimal]
+    """Return all of the set but which constraints are in it."""
+    return [array for array in changing_arrays(active) if array.dtype == float]
 
 
 def fit_to_small_ram(controller: GuardedController) -> GuardedController:

@@ -1,11 +1,10 @@
 """Generated equations against the interpreter, and with their variables measured from an origin."""
 
-import shutil
 import tempfile
 from pathlib import Path
 
 import numpy as np
-import pytest
+from exports import needs_compiler
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -17,7 +16,7 @@ from kb_deepc.mpc.export.origin import TapeOffsets
 from kb_deepc.runtime.declarations import FOLDER
 from kb_deepc.runtime.tape import OPERATIONS, assemble
 
-pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler is installed")
+pytestmark = needs_compiler
 BINARY = ("+", "-", "*", "/", "^", "atan2")
 UNARY = [name for name in OPERATIONS if name not in (*BINARY, "sum")]
 NUMBERS = st.floats(-4, 4).filter(lambda value: abs(value) > 1e-3)
@@ -46,8 +45,8 @@ def compiled(tape, equations, point, single):
     return results
 
 
-@settings(max_examples=12, deadline=None, derandomize=True)
-@given(st.lists(TREES, min_size=10, max_size=10), st.tuples(NUMBERS, NUMBERS, NUMBERS))
+@settings(max_examples=8, deadline=None, derandomize=True)
+@given(st.lists(TREES, min_size=15, max_size=15), st.tuples(NUMBERS, NUMBERS, NUMBERS))
 def test_double_precision_gives_the_interpreters_numbers(trees, point):
     tape, none = assemble(trees, 3, 3), np.zeros((0, 1))
     values, derivatives = compiled(tape, Equations(tape, TapeOffsets(none, none), False), point, False)
@@ -61,6 +60,7 @@ def test_single_precision_keeps_the_digits_of_variables_that_are_far_from_zero()
         "p + 0.1 * (10132500 - p) + sin(x - last)",
         "sqrt((x - 5400003)^2 + 1)",
         "((p - 10132490) / 7)^3",
+        "sin(p)",
     ]
     tape = assemble([parse(text, ["x", "last", "p"]) for text in texts], 3, 3)
     offsets = np.array([[0, 1], [0, 1], [10132480.0, 0]])  # the origin of x moves, and that of p is fixed
@@ -68,5 +68,5 @@ def test_single_precision_keeps_the_digits_of_variables_that_are_far_from_zero()
     for position in (5400000.0, 5400002.5):
         local, origin = np.array([0.1234, 0.1, 3.21]), offsets @ [1, position]
         values, derivatives = compiled(tape, equations, np.r_[local, equations.parameters @ [1, position]], True)
-        np.testing.assert_allclose(values, tape(origin + local) - np.r_[origin[[0, 2]], 0, 0], rtol=1e-5)
+        np.testing.assert_allclose(values, tape(origin + local) - np.r_[origin[[0, 2]], 0, 0, 0], rtol=1e-5)
         np.testing.assert_allclose(derivatives, tape.jacobian(origin + [local])[0][tuple(tape.partials.T)], rtol=1e-5)

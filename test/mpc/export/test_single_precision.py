@@ -1,11 +1,11 @@
 """Exported code in single precision, in closed loop beside Python's controller, near zero and far from it."""
 
-import shutil
+from collections import Counter
 from functools import cache
 
 import numpy as np
 import pytest
-from small_loops import identified
+from exports import needs_compiler
 
 from benchmarks.lab import CASES, base
 from benchmarks.lab.loop import hold, run
@@ -16,7 +16,7 @@ from benchmarks.microcontroller.precision import FAULTS, UTM
 from kb_deepc import Dataset, SettingError, make_controller
 from kb_deepc.mpc.export import memory
 
-pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler is installed")
+pytestmark = needs_compiler
 FAST = {"method": "kb-chained", "past": 2, "lookahead": 16}  # to save the time of a search
 SMALL = FAST | {"q": [10, 1], "r": 0.1, "u_min": -1, "u_max": 1}
 
@@ -39,18 +39,22 @@ def assert_drives_alike(controller, code, *arguments, tolerance=1e-4, **options)
 
 
 @cache
-def slide():
+def _slide():
     controller = make_controller(SLIDE.record(), **SMALL)
     return controller, exported(controller)
 
 
-@pytest.mark.parametrize("floats", [True, False])
-def test_it_drives_as_python_does(floats):
+def slide():
+    """Return a controller and its code, which is compiled only once."""
+    controller, code = _slide()
+    code.floats, code.statuses = False, Counter()
+    return controller, code
+
+
+def test_it_drives_as_python_does_when_it_is_given_floats():
     controller, code = slide()
-    code.floats = floats
-    states = assert_drives_alike(controller, code, SLIDE, [3.0, 0], 200)
-    code.floats = False
-    assert states[-1, 0] == pytest.approx(3, abs=0.02)
+    code.floats = True
+    assert assert_drives_alike(controller, code, SLIDE, [3.0, 0], 200)[-1, 0] == pytest.approx(3, abs=0.02)
 
 
 def test_the_origin_follows_a_plant_that_travels_far_from_utm_coordinates():
@@ -59,7 +63,7 @@ def test_the_origin_follows_a_plant_that_travels_far_from_utm_coordinates():
 
 
 def test_a_trip_of_the_measurement_to_zero_does_not_round_the_history():
-    code, offset = exported(slide()[0]), [UTM[1] + 0.2, 0]
+    code, offset = slide()[1], [UTM[1] + 0.2, 0]
     clean = drive(code, SLIDE, [1.0, 0], 60, offset)
     glitched = drive(code, SLIDE, [1.0, 0], 60, offset, sense=lambda y, k: y * (k not in (20, 21)))
     assert code.statuses["IMPLAUSIBLE_STATE"] == 2
@@ -103,22 +107,19 @@ def test_a_base_parks_at_utm_coordinates_and_its_rest_is_no_frozen_sensor():
     assert not FAULTS & code.statuses.keys()
 
 
+def test_the_active_set_gives_up_room_to_fit_a_small_board_and_says_when_it_is_full(monkeypatch):
+    controller, code = slide()
+    monkeypatch.setattr(memory, "SMALL_RAM", code.ram + 5 * 1024)
+    small = exported(controller)
+    assert small.ram < code.ram
+    for one in (code, small):
+        assert drive(one, SLIDE, [3.0, 0], 200)[-1, 0] == pytest.approx(3, abs=0.02)
+    assert (small.statuses["ACTIVE_SET_LIMIT"] > 0, code.statuses["ACTIVE_SET_LIMIT"]) == (True, 0)
+
+
 def test_work_arrays_that_share_memory_do_not_disturb_each_other():
     controller = make_controller(TANKS.record(), **SMALL | {"x_max": [1.3, np.inf], "du_max": 0.2, "adapt": True})
     assert_drives_alike(controller, exported(controller, "double"), TANKS, [2.0, 2.0], 60, tolerance=1e-12)
-
-
-def test_the_active_set_gives_up_room_only_if_the_controller_then_fits(monkeypatch):
-    controller = identified(TANKS, "kb-chained").retuned(u_min=-0.1, u_max=0.1)
-    monkeypatch.setattr(memory, "SMALL_RAM", 1000)
-    full = exported(controller)
-    monkeypatch.setattr(memory, "SMALL_RAM", full.ram + 4096)
-    small = exported(controller)
-    for code in (full, small):
-        states = drive(code, TANKS, [2.0, 2.0], 100)
-        assert states[-1] == pytest.approx([1.21, 1.21], abs=0.02)  # at the input's bound
-    assert small.ram < full.ram
-    assert (small.statuses["ACTIVE_SET_LIMIT"] > 0, full.statuses["ACTIVE_SET_LIMIT"]) == (True, 0)
 
 
 def test_numbers_beyond_a_floats_range_are_refused(tmp_path):
