@@ -12,7 +12,6 @@ from kb_deepc.arrays import Array
 from kb_deepc.runtime.binding import changing_arrays
 from kb_deepc.runtime.guards import GuardedController
 from kb_deepc.runtime.ocp import ActiveSet, Iterate
-from kb_deepc.runtime.workspace import Workspace
 
 SMALL_RAM = 192 * 1024  # bytes, of an STM32F405, as on a Crazyflie
 _STACK, _APPLICATION = 5 * 1024, 15 * 1024  # bytes of that to leave free: for the step's stack, and if possible more
@@ -21,11 +20,14 @@ _FLOAT = 4  # bytes
 
 
 class _Phase(Flag):
-    ADAPTATION = auto()
+    VALIDATION = auto()
+    OBSERVATION = auto()
     ADMISSIBLE_TARGET = auto()
-    GOVERNOR = auto()
+    GOVERNOR_FACTORS = auto()  # the Riccati recursion for the governor
+    GOVERNOR = auto()  # and the rest of it
     FEEDFORWARD = auto()
-    RICCATI = auto()  # any run of the recursion: for the governor, the terminal cost or the QP
+    TERMINAL_COST = auto()
+    QP_FACTORS = auto()  # the Riccati recursion within SQP
     PLAN = auto()  # the rest of SQP on the plan
     CANDIDATE = auto()  # and on multistart's candidate
 
@@ -37,11 +39,11 @@ class SharedMemory(NamedTuple):
     size: int
 
     @classmethod
-    def of(cls, work: Workspace) -> "SharedMemory":
+    def of(cls, controller: GuardedController) -> "SharedMemory":
         """Put each array, the largest first, at the first place that is free in all its phases."""
         placed: list[tuple[int, int, _Phase]] = []
         starts = {}
-        for array, phases in sorted(_work_arrays(work), key=lambda one: -one[0].size):
+        for array, phases in sorted(_work_arrays(controller), key=lambda one: -one[0].size):
             start = 0
             for begin, end in sorted((begin, end) for begin, end, used in placed if used & phases):
                 if begin < start + array.size:
@@ -51,18 +53,25 @@ class SharedMemory(NamedTuple):
         return cls(starts, max(end for _, end, _ in placed))
 
 
-def _work_arrays(work: Workspace) -> list[tuple[Array, _Phase]]:
+def _work_arrays(controller: GuardedController) -> list[tuple[Array, _Phase]]:
     """Return each array whose values never outlast a step, with the phases in which it is written, read or kept."""
+    work, validator = controller.work, controller.validator
     ocp, governor, problem, candidate = work.ocp, work.governor, work.admissible, work.multistart.candidate
-    governing = _Phase.GOVERNOR | _Phase.RICCATI
+    factoring = _Phase.GOVERNOR_FACTORS | _Phase.QP_FACTORS
+    simulating = ~factoring if ocp.model.is_multistep else ~(factoring | _Phase.TERMINAL_COST)
+    governed = [governor.v] if len(work.multistart.lengths) else [governor.v, candidate.trajectory]
     groups = [
-        (_Phase.ADAPTATION, [work.estimator.fit.factor, work.estimator.fit.vector]),
+        (_Phase.VALIDATION, [validator.scratch.window, validator.scratch.segment, validator.detector.simulated]),
+        (_Phase.OBSERVATION, [work.estimator.fit.factor, work.estimator.fit.vector, work.steady_input.drifts]),
         (_Phase.ADMISSIBLE_TARGET, [problem.values, problem.jacobian, problem.factor, *_solution(problem.active)]),
         (_Phase.GOVERNOR, [governor.move, governor.unconstrained]),
-        (governing, [governor.v, *([] if len(work.multistart.lengths) else [candidate.trajectory])]),
+        (_Phase.GOVERNOR | _Phase.GOVERNOR_FACTORS, governed),
         (_Phase.FEEDFORWARD, [work.target.weighted, work.target.residual]),
-        (_Phase.RICCATI, [ocp.riccati.half, ocp.riccati.weighted]),
-        (~_Phase.RICCATI, [ocp.trial, ocp.change, ocp.error, ocp.spare, ocp.unconstrained, ocp.step]),
+        (_Phase.TERMINAL_COST, [work.terminal.diagonal]),
+        (factoring | _Phase.TERMINAL_COST, [ocp.riccati.half, ocp.riccati.weighted]),
+        (simulating, [ocp.trial, ocp.change, ocp.error, ocp.spare, ocp.unconstrained, ocp.step]),
+        (simulating, [ocp.objective.window, ocp.objective.on_window]),
+        (simulating | _Phase.QP_FACTORS, [ocp.gradient]),
     ]
     if not ocp.model.linear and not ocp.model.plain:  # each QP then has new Jacobians, and builds its active set again
         groups += [(_Phase.PLAN, _solution(work.iterate.active)), (_Phase.CANDIDATE, _solution(candidate.active))]
@@ -102,6 +111,6 @@ def _with_room(controller: GuardedController, room: int) -> GuardedController:
 
 def _bytes(controller: GuardedController) -> int:
     """Return the memory in single precision, but for a kilobyte or so of the equations' arguments."""
-    shared = SharedMemory.of(controller.work)
+    shared = SharedMemory.of(controller)
     own = {id(array): array for array in changing_arrays(controller) if id(array) not in shared.starts}
     return _FLOAT * shared.size + sum(array.size * min(array.itemsize, _FLOAT) for array in own.values())

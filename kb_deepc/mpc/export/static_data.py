@@ -53,7 +53,7 @@ class StaticData:
             controller = fit_to_small_ram(controller)
         self.room, self.origin = len(controller.work.iterate.active.rows), Origin(controller, single)
         self._single, self._changing = single, {id(array): array for array in changing_arrays(controller)}
-        self._shared = SharedMemory.of(controller.work)
+        self._shared = SharedMemory.of(controller)
         self._names: dict[object, str] = {}  # of what has been defined
         self._members: list[tuple[int, str]] = []  # with their alignments
         self.constants: list[str] = []
