@@ -1,7 +1,7 @@
 """The lab's cases with exported code in the loop, compiled for this machine.
 
 In double precision the code runs beside Python on the same states, and their inputs are compared. In single precision
-it controls the true plant. It does so again with the plant's positions moved to UTM coordinates, if the model has
+it controls the true plant. It does so again with a vehicle's positions moved to UTM coordinates, if the model has
 found positions that the dynamics do not depend on. A false alarm of the guards on the state fails a run.
 """
 
@@ -17,7 +17,8 @@ from ..report import Table, number, remark
 from .host import Exported
 
 UTM = (500_000.0, 5_400_000.0)  # metres east and north
-FAULTS = {"FAILED", "REFUSED", "IMPLAUSIBLE_STATE", "FROZEN_STATE", "LOST_STATE"}
+VEHICLES = ("base", "quadrotor", "car", "balance")  # how the names of their cases begin
+FAULTS = {"FAILED", "REFUSED", "IMPLAUSIBLE_STATE", "FROZEN_STATE", "LOST_STATE", "OUTSIDE_LIMITS"}
 FIGURES = Table("Case | Python | Double: input difference | Single | Single at UTM | Target | RAM (kB)", "exported")
 
 
@@ -55,7 +56,7 @@ def _row(case, report) -> tuple[str, ...]:
     controller = make_controller(case.record(), **case.settings)
     compared, single = Compared(controller, Exported(controller, "double")), Exported(controller, "single")
     python, near, far = case.judge(case.score(compared)), _figure(case, single, report), ""
-    if len(moved := positions(controller)):
+    if case.name.startswith(VEHICLES) and len(moved := positions(controller)):
         single.offset[moved] = UTM[: len(moved)]
         far = _figure(case, single, report)
     difference = report.cell(number(compared.difference, 2), compared.difference <= 1e-9)
