@@ -59,13 +59,12 @@ def _work_arrays(controller: GuardedController) -> list[tuple[Array, _Phase]]:
     ocp, governor, problem, candidate = work.ocp, work.governor, work.admissible, work.multistart.candidate
     factoring = _Phase.GOVERNOR_FACTORS | _Phase.QP_FACTORS
     simulating = ~factoring if ocp.model.is_multistep else ~(factoring | _Phase.TERMINAL_COST)
-    governed = [governor.v] if len(work.multistart.lengths) else [governor.v, candidate.trajectory]
     groups = [
         (_Phase.VALIDATION, [validator.scratch.window, validator.scratch.segment, validator.detector.simulated]),
         (_Phase.OBSERVATION, [work.estimator.fit.factor, work.estimator.fit.vector, work.steady_input.drifts]),
         (_Phase.ADMISSIBLE_TARGET, [problem.values, problem.jacobian, problem.factor, *_solution(problem.active)]),
         (_Phase.GOVERNOR, [governor.move, governor.unconstrained]),
-        (_Phase.GOVERNOR | _Phase.GOVERNOR_FACTORS, governed),
+        (_Phase.GOVERNOR | _Phase.GOVERNOR_FACTORS, [governor.v]),
         (_Phase.FEEDFORWARD, [work.target.weighted, work.target.residual]),
         (_Phase.TERMINAL_COST, [work.terminal.diagonal]),
         (factoring | _Phase.TERMINAL_COST, [ocp.riccati.half, ocp.riccati.weighted]),
@@ -73,6 +72,9 @@ def _work_arrays(controller: GuardedController) -> list[tuple[Array, _Phase]]:
         (simulating, [ocp.objective.window, ocp.objective.on_window]),
         (simulating | _Phase.QP_FACTORS, [ocp.gradient]),
     ]
+    if not len(work.multistart.lengths):  # there is no multistart to keep these for
+        groups += [(_Phase.GOVERNOR | _Phase.GOVERNOR_FACTORS, [candidate.trajectory])]
+        groups += [(_Phase.TERMINAL_COST, [work.terminal.factor])]
     if not ocp.model.linear and not ocp.model.plain:  # each QP then has new Jacobians, and builds its active set again
         groups += [(_Phase.PLAN, _solution(work.iterate.active)), (_Phase.CANDIDATE, _solution(candidate.active))]
     return [(array, phases) for phases, arrays in groups for array in arrays]

@@ -69,4 +69,6 @@ def test_single_precision_keeps_the_digits_of_variables_that_are_far_from_zero()
         local, origin = np.array([0.1234, 0.1, 3.21]), offsets @ [1, position]
         values, derivatives = compiled(tape, equations, np.r_[local, equations.parameters @ [1, position]], True)
         np.testing.assert_allclose(values, tape(origin + local) - np.r_[origin[[0, 2]], 0, 0, 0], rtol=1e-5)
-        np.testing.assert_allclose(derivatives, tape.jacobian(origin + local[None])[0][tuple(tape.partials.T)], rtol=1e-5)
+        np.testing.assert_allclose(
+            derivatives, tape.jacobian(origin + local[None])[0][tuple(tape.partials.T)], rtol=1e-5
+        )
