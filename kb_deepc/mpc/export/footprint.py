@@ -10,8 +10,8 @@ from typing import NamedTuple
 from kb_deepc.mpc.export.static_data import StaticData
 
 # Bytes in double and in single precision: for the runtime with libm, and for each operation of the equations.
-_CODE = {False: (106_000, 12.5), True: (74_000, 8.0)}
-_STACK = {False: (3_600, 0.7), True: (3_000, 0.4)}
+_CODE = {False: (104_000, 16.0), True: (74_000, 8.0)}
+_STACK = {False: (3_500, 0.85), True: (3_000, 0.4)}
 
 
 class Footprint(NamedTuple):
