@@ -117,12 +117,11 @@ def test_a_lost_state_gets_the_safe_input_and_control_resumes_with_the_state(kin
     assert arrives(loop)
 
 
-@pytest.mark.parametrize(("kind", "most_travel"), [(Base, 0.2), (Arm, 0.02)])
-def test_a_frozen_sensor_stops_the_robot_until_it_reads_again(kind, most_travel):
+@pytest.mark.parametrize(("kind", "far", "most_travel"), [(Base, [3, 0, 0], 0.2), (Arm, [1.4, -1.2], 0.02)])
+def test_a_frozen_sensor_stops_the_robot_until_it_reads_again(kind, far, most_travel):
     loop = Loop(kind())
     loop.run(10, GOALS[kind])
     stuck = loop.robot.state.copy()
-    far = np.add(GOALS[kind], 0.3)
     assert loop.run(60, far, lambda x: stuck)[-45:] == ["FROZEN_STATE"] * 45
     assert np.abs(loop.states[-1] - stuck).max() < most_travel
     assert np.ptp(loop.states[-20:], axis=0).max() < 1e-3
@@ -161,6 +160,14 @@ def test_without_a_usable_reference_the_plant_comes_to_rest_where_it_is(kind, re
     assert set(faults) == {reference and "REFUSED"}
     assert loop.states[-1, 0] == pytest.approx(here[0], abs=0.04)
     assert np.ptp(loop.states[-20:, 0]) < 0.02
+
+
+def test_the_last_plan_bridges_five_failed_solves_and_then_the_safe_input_is_sent():
+    loop = Loop(Balancer())
+    loop.run(10, GOALS[Balancer])
+    assert loop.run(7, np.full(4, 1e308)) == ["FAILED"] * 7
+    assert loop.inputs[:5].all() and not loop.inputs[5:].any()
+    assert arrives(loop)
 
 
 def test_an_absurd_first_state_gets_the_safe_input():

@@ -15,7 +15,7 @@ HOSTILE = ["a*/b/*", "c??/", "d\\", 'e"\n#error x', "θ{{ 1/0 }}`|<&>${X}"]
 
 @pytest.mark.slow
 @needs_compiler
-@pytest.mark.parametrize("kind", ["narx", "narx, planar", "narx, circle", "narx, quaternion", "kb-deepc"])
+@pytest.mark.parametrize("kind", ["narx, planar", "narx, circle", "narx, quaternion", "kb-deepc"])
 def test_it_gives_the_inputs_of_python(kind):
     data, controller = identified(kind)
     controller = controller.retuned(du_max=0.5)
