@@ -175,7 +175,7 @@ class StaticData:
         parts = (literal(part, field.kind, self._single) for part, field in zip(value, STRUCTS[kind], strict=True))
         return f"{{{', '.join(parts)}}}"
 
-    def _element(self, kind: str) -> np.dtype[np.generic]:
+    def _element(self, kind: str) -> "np.dtype[np.generic]":
         if kind == "double":
             return np.dtype(float)
         if kind in SCALARS:
