@@ -23,11 +23,12 @@ _REPLAYS, _SAFETY_FACTOR = 3, 10  # each replay must stay this many times within
 
 
 class RecordedSteps(NamedTuple):
-    """Step k previews the `reference` from its row k on. The last row holds."""
+    """Step k is given `preview` rows of the `reference`, from its row k on. The last row holds."""
 
     states: Array  # (steps, nx)
     inputs: Array  # (steps, nu)
     reference: Array  # (rows, nx)
+    preview: int
     tolerance: Array  # (nu,)
 
 
@@ -36,9 +37,11 @@ def record_steps(fresh: GuardedController, blueprint: Blueprint, safety: PlantSa
     recording, model = blueprint.origin.recording, fresh.work.ocp.model
     span, start = np.ptp(recording.state_range, axis=0), _start(blueprint, safety, model.center)
     reference = _drive(blueprint, start) if model.planar else _step_change(blueprint, safety, start)
+    preview = model.shape.steps if model.planar else 1  # a previewed jump has ill-conditioned feedforward
+    given = [reference[min(k, len(reference) - preview) :][:preview] for k in range(_STEPS)]
     bound, states, inputs = Bound(copy.deepcopy(fresh)), [start], []
     for k in range(_STEPS):
-        inputs.append(_step(bound, states[k], reference, k))
+        inputs.append(_step(bound, states[k], given[k]))
         predicted = bound.content.work.result[0, : len(start)]
         states.append(predicted.copy() if np.isfinite(predicted).all() else states[k])
 
@@ -48,11 +51,11 @@ def record_steps(fresh: GuardedController, blueprint: Blueprint, safety: PlantSa
         bound = Bound(copy.deepcopy(fresh))
         for k in range(steps):
             state = states[k] + _ROUNDING[single] * span * rng.uniform(-1, 1, len(span))
-            error = np.abs(_step(bound, state, reference, k) - inputs[k])
+            error = np.abs(_step(bound, state, given[k]) - inputs[k])
             if k >= _MIN_STEPS and (_SAFETY_FACTOR * error > tolerance).any():
                 steps = k
                 break
-    return RecordedSteps(np.array(states[:steps]), np.array(inputs[:steps]), reference, tolerance)
+    return RecordedSteps(np.array(states[:steps]), np.array(inputs[:steps]), reference, preview, tolerance)
 
 
 def _start(blueprint: Blueprint, safety: PlantSafety, center: Array) -> Array:
@@ -84,9 +87,8 @@ def _drive(blueprint: Blueprint, start: Array) -> Array:
     return np.array(states[1:])
 
 
-def _step(bound: Bound[GuardedController], state: Array, reference: Array, k: int) -> Array:
+def _step(bound: Bound[GuardedController], state: Array, preview: Array) -> Array:
     work = bound.content.work
-    preview = reference[min(k, len(reference) - 1) :][: len(work.reference)]
     work.measured[:], work.reference[: len(preview)] = state, preview
     call("guarded_step", bound, len(preview), False)
     return bound.content.command.copy()
