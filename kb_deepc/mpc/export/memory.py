@@ -68,6 +68,7 @@ def _work_arrays(controller: GuardedController) -> list[tuple[Array, _Phase]]:
         (_Phase.FEEDFORWARD, [work.target.weighted, work.target.residual]),
         (_Phase.TERMINAL_COST, [work.terminal.diagonal]),
         (factoring | _Phase.TERMINAL_COST, [ocp.riccati.half, ocp.riccati.weighted]),
+        (_Phase.PLAN | _Phase.CANDIDATE, [ocp.riccati.lanes]),
         (simulating, [ocp.trial, ocp.change, ocp.error, ocp.spare, ocp.unconstrained, ocp.step]),
         (simulating, [ocp.objective.window, ocp.objective.on_window]),
         (simulating | _Phase.QP_FACTORS, [ocp.gradient]),
