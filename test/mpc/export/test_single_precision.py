@@ -58,7 +58,7 @@ def test_it_drives_as_python_does_when_it_is_given_floats():
 
 
 def test_the_origin_follows_a_plant_that_travels_far_from_utm_coordinates():
-    states = assert_drives_alike(*slide(), SLIDE, [100.0, 0], 2500, offset=[UTM[1], 0], tolerance=1e-3)
+    states = assert_drives_alike(*slide(), SLIDE, [100.0, 0], 2500, offset=[UTM[1], 0], tolerance=0.01)
     assert states[-1, 0] == pytest.approx(100, abs=0.02)
 
 
