@@ -24,7 +24,7 @@ def check_float_range(work: Workspace) -> None:
     for what, values in sizes.items():
         if (largest := np.abs(values[np.isfinite(values)]).max(initial=0)) > _LARGEST:
             raise SettingError(
-                f"The {what} span a factor of {largest:.0e}, which is too much for single precision. Give the "
+                f"The {what} need the number {largest:.0e}, which is too much for single precision. Give the "
                 "recording and the weights in units that bring them nearer to 1, or export in double precision."
             )
 
