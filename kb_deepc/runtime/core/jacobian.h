@@ -63,7 +63,15 @@ static inline void add_jacobian_column(const Sparsity *pattern, const real *entr
 {
     const int *at = pattern->by_column + 2 * pattern->column_starts[column];
     const int *end = pattern->by_column + 2 * pattern->column_starts[column + 1];
-    for (; end - at >= 4; at += 4)
+    for (; end - at >= 8; at += 8) {
+        const real weights[4] = {entries[at[1]], entries[at[3]], entries[at[5]], entries[at[7]]};
+        const real *const rows[4] = {matrix + at[0] * size, matrix + at[2] * size, matrix + at[4] * size,
+                                     matrix + at[6] * size};
+        add_four(vector, weights, rows, size);
+    }
+    if (end - at >= 4) {
         add_two(vector, entries[at[1]], matrix + at[0] * size, entries[at[3]], matrix + at[2] * size, size);
+        at += 4;
+    }
     if (at < end) add_scaled(vector, entries[at[1]], matrix + at[0] * size, size);
 }

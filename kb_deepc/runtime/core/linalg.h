@@ -76,17 +76,25 @@ static inline void add_two(real *to, real a, const real *p, real b, const real *
         STORE(to + i, LOAD(to + i) + (a * LOAD(p + i) + b * LOAD(q + i)));
 }
 
+// to += the sum of four `rows`, each times its weight
+static inline void add_four(real *to, const real weights[4], const real *const rows[4], int size)
+{
+    const real a = weights[0], b = weights[1], c = weights[2], d = weights[3];
+    const real *p = rows[0], *q = rows[1], *r = rows[2], *s = rows[3];
+    for (int i = 0; i < odd_entries(size); i++) to[i] += (a * p[i] + b * q[i]) + (c * r[i] + d * s[i]);
+    for (int i = odd_entries(size); i < size; i += SIMD_WIDTH)
+        STORE(to + i, LOAD(to + i) + ((a * LOAD(p + i) + b * LOAD(q + i)) + (c * LOAD(r + i) + d * LOAD(s + i))));
+}
+
 // to += factor * (the sum of `count` rows, each times its weight). Both lie `stride` entries apart.
 static inline void add_rows(real *to, int size, real factor, const real *weights, int weight_stride, const real *rows,
                             int row_stride, int count)
 {
     for (; count >= 4; count -= 4, weights += 4 * weight_stride, rows += 4 * row_stride) {
-        const real a = factor * weights[0], b = factor * weights[weight_stride];
-        const real c = factor * weights[2 * weight_stride], d = factor * weights[3 * weight_stride];
-        const real *p = rows, *q = p + row_stride, *r = q + row_stride, *s = r + row_stride;
-        for (int i = 0; i < odd_entries(size); i++) to[i] += (a * p[i] + b * q[i]) + (c * r[i] + d * s[i]);
-        for (int i = odd_entries(size); i < size; i += SIMD_WIDTH)
-            STORE(to + i, LOAD(to + i) + ((a * LOAD(p + i) + b * LOAD(q + i)) + (c * LOAD(r + i) + d * LOAD(s + i))));
+        const real four[4] = {factor * weights[0], factor * weights[weight_stride], factor * weights[2 * weight_stride],
+                              factor * weights[3 * weight_stride]};
+        const real *const sources[4] = {rows, rows + row_stride, rows + 2 * row_stride, rows + 3 * row_stride};
+        add_four(to, four, sources, size);
     }
     if (count >= 2) add_two(to, factor * weights[0], rows, factor * weights[weight_stride], rows + row_stride, size);
     if (count % 2) add_scaled(to, factor * weights[(count - 1) * weight_stride], rows + (count - 1) * row_stride, size);

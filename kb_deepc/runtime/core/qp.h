@@ -49,6 +49,7 @@ static void write_normals(const Ocp *ocp, const Iterate *iterate, const int *row
     for (int segment = last; segment >= 0; segment--) {
         if (segment < last) pull_back_lanes(&ocp->model, sweep);
         for (int lane = 0; lane < count; lane++) {
+            if (all->segments[rows[lane]] < segment) continue;
             for (int i = all->starts[rows[lane]]; i < all->starts[rows[lane] + 1]; i++) {
                 const int index = all->indices[i] - window_index(shape, segment);
                 if (index >= row_index(shape, 1) && index < segment_size(shape))
@@ -82,7 +83,10 @@ static void reactivate(const Ocp *ocp, const Iterate *iterate)
         const int row = iterate->state->shifted ? ocp->rows.earlier[active->rows[i]] : active->rows[i];
         if (row < 0 || active->member[row]) continue;
         active->member[row] = true;
-        active->rows[count++] = row;
+        int place = count++; // in order of time, so that the lanes of a backward pass are about equally long
+        for (; place > 0 && ocp->rows.segments[active->rows[place - 1]] > ocp->rows.segments[row]; place--)
+            active->rows[place] = active->rows[place - 1];
+        active->rows[place] = row;
     }
     activate(ocp, iterate, active->rows, count);
 }

@@ -50,11 +50,16 @@ static void start_from_terminal_cost(const Model *model, const Objective *object
     }
 }
 
-// Copy the entries of a row, indexed by the next segment's variables, to where they lie in this segment.
+// Write the entries of a row, indexed by the next segment's variables, where they lie in this segment. The rest are 0.
 static inline void pull_back(const Riccati *sweep, const real *next, real *row, int columns)
 {
-    for (const int *run = sweep->runs; run < sweep->runs + 3 * sweep->n_runs; run += 3)
-        if (run[0] < columns) copy(row + run[0], next + run[1], min_int(run[2], columns - run[0]));
+    int done = 0;
+    for (const int *run = sweep->runs; run < sweep->runs + 3 * sweep->n_runs && run[0] < columns; run += 3) {
+        set_zero(row + done, run[0] - done);
+        done = min_int(run[0] + run[2], columns);
+        copy(row + run[0], next + run[1], done - run[0]);
+    }
+    set_zero(row + done, columns - done);
 }
 
 // Express the next segment's cost-to-go in this one's variables: in `weighted` where it reads outputs, else in `half`.
@@ -73,8 +78,9 @@ static void substitute_dynamics(const Model *model, const Riccati *sweep, const 
                              weighted);
     }
     for (int i = 0; i < columns; i++) { // in place, since a successor always comes later
-        set_zero(sweep->half + i * count, columns);
-        if (sweep->successors[i] >= 0)
+        if (sweep->successors[i] < 0)
+            set_zero(sweep->half + i * count, columns);
+        else
             pull_back(sweep, sweep->half + sweep->successors[i] * count, sweep->half + i * count, columns);
     }
 }

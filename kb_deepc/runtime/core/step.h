@@ -62,6 +62,9 @@ static bool start_cold(const Ocp *ocp, const Iterate *iterate)
 static bool start_solver(const Workspace *work)
 {
     const Ocp *ocp = &work->ocp;
+    const int width = ocp->model.shape.width;
+    real *last = work->iterate.trajectory + ocp->model.shape.size - width; // the shift has only repeated this row
+    if (is_moving(&work->target)) add_two(last, 1, last_target_row(ocp), -1, last_target_row(ocp) - width, width);
     work->state->cold = work->state->cold || !simulate_iterate(ocp, &work->iterate, true);
     undo_relaxation(&ocp->rows);
     shrink_margins(&ocp->rows, work->iterate.trajectory, !work->state->cold);
