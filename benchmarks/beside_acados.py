@@ -40,8 +40,8 @@ KBR = PLANTS["exact_kbr"]
 FIRST_ROUNDS, SHORTLIST, FINAL_ROUNDS = 2, 6, 10  # the choice among acados' variants has two stages
 TOUCHING = 1e-3  # a bound is active within this distance
 TIMES = Table(
-    "Mode | Timed | Ours: median / p99 (µs) | acados (µs) | Times faster: median / p99 | p99 after the first step "
-    "| Our first step (µs) | Cost: ours / acados",
+    "Mode | Timed | Ours: median / p99 (µs) | acados (µs) | Times faster: median / p99 | "
+    "At p99, without the first step | Our first step (µs) | Cost: ours / acados",
     "beside_acados",
 )
 

@@ -7,7 +7,7 @@ It needs benchmarks/requirements.txt, QEMU and Arm's GCC. TinyMPC asks for an ol
 
 The firmware is the controller in the lab's own closed loop, on the true plant. Every step counts, the cold ones too.
 The counts of instructions are exact. QEMU does not model cycles, so the rate assumes 1.5 cycles an instruction at
-168 MHz, and is that of the worst step. Flash and RAM are the whole firmware's, with the peaks of its stack and heap.
+168 MHz. Flash and RAM are the whole firmware's, with the peaks of its stack and heap.
 All sides are compiled with -O2 and fused multiply-adds.
 
 Ours is identified from the case's recording. The peers get the true plant linearised at the goal, its true delay, our
@@ -38,7 +38,8 @@ from .tasks import TASKS, linear_problem
 CLOCK, CYCLES_PER_INSTRUCTION = 168e6, 1.5
 SIDES = ("ours", "tinympc", "osqp")
 FIGURES = Table(
-    "Case | Controller | Figure | Instructions a step (thousands): median / p99 / worst | Rate at 168 MHz (Hz) | "
+    "Case | Controller | Figure | Instructions a step (thousands): median / p99 / worst | "
+    "Their rates at 168 MHz (Hz) | "
     "Flash (kB) | RAM (kB)",
     "microcontroller",
 )
@@ -63,9 +64,9 @@ class Outcome(NamedTuple):
 
     def cells(self) -> tuple[str, ...]:
         counts = np.percentile([step.instructions for step in self.steps], [50, 99, 100])
-        rate = CLOCK / CYCLES_PER_INSTRUCTION / counts[-1]
+        rates = " / ".join(number(CLOCK / CYCLES_PER_INSTRUCTION / count) for count in counts)
         sizes = (number(size / 1e3) for size in (self.memory.flash, self.memory.ram))
-        return " / ".join(number(count / 1e3) for count in counts), number(rate), *sizes
+        return " / ".join(number(count / 1e3) for count in counts), rates, *sizes
 
     def __str__(self) -> str:
         unsolved = sum(step.status != 0 for step in self.steps)
@@ -115,7 +116,7 @@ def compare(case: Case, args, report) -> Iterator[tuple[str, ...]]:
 def add_arguments(parser):
     parser.add_cases(TASKS)
     parser.add_argument("--sides", nargs="+", choices=SIDES, default=list(SIDES), help="the controllers to run")
-    parser.add_settings(("method", "lifting", "horizon", "lookahead", "past", "max_iterations"))
+    parser.add_settings(("method", "lifting", "horizon", "lookahead", "past", "max_iterations", "time_budget"))
 
 
 def run(args, report):
