@@ -128,7 +128,8 @@ def test_every_struct_is_laid_out_as_the_compiler_does_it(tmp_path):
         struct = binding._struct_type(kind)
         claims.append(f"sizeof({kind}) == {ctypes.sizeof(struct)}")
         claims += [f"offsetof({kind}, {field.name}) == {getattr(struct, field.name).offset}" for field in fields]
-    lines = [f'#include "{FOLDER}/host/library.c"', *(f'_Static_assert({claim}, "{claim}");' for claim in claims)]
+    lines = [f'#include "{path}"' for path in (FOLDER / "host/library.c", *FOLDER.glob("core/*.h"))]
+    lines += [f'_Static_assert({claim}, "{claim}");' for claim in claims]
     (tmp_path / "layout.c").write_text("\n".join(lines))
     assert len(claims) > 100 and not output("gcc", "-fsyntax-only", tmp_path / "layout.c")
 
