@@ -17,6 +17,7 @@ from kb_deepc.mpc.problem import Problem
 from kb_deepc.runtime.model import Model
 
 _POINTS, _PROJECTIONS = 64, 8  # on the boundary of a nonlinear constraint, and the Newton steps that take them there
+_MOST_PROJECTIONS, _ARRIVED = 60, 0.01  # a far boundary takes more, until a step is this many standard deviations
 _AUTHORITY = 2.0  # the inputs must be able to move c by this many margins. Less gives rough inputs, more wider margins
 _GRADUAL = 0.2  # a response with this share of its size two steps earlier builds up gradually, and is not a pure delay
 _NOISE = 2.5  # a steady state's margin, in standard deviations of the prediction error or of the closed loop
@@ -89,21 +90,47 @@ class Margins:
         return margins
 
     @np.errstate(all="ignore")
+    def std_at_boundary(self, form: AffineForm, limit: float) -> float:
+        """Return how much a nonlinear form varies over a standard deviation of the states, about where it binds."""
+        nx = self._model.shape.nx
+        if form.inputs or max(form.outputs, default=0) < nx:
+            return np.inf
+        moves = np.vstack([np.eye(nx), -np.eye(nx)]) * self._model.std[:nx]
+        changes = self._values(form, self._boundary(form, limit)[0][:, None] + moves) - limit
+        sizes = np.linalg.norm(changes, axis=1)
+        return float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else np.inf
+
     def _gradients(self, form: AffineForm, limit: float) -> Array:
         """Return the form's gradients (n, nx) in the states, at points where it equals its limit."""
+        nx = self._model.shape.nx
+        linear = np.array([[form.outputs.get(j, 0.0) for j in range(nx)]])
+        if max(form.outputs, default=0) < nx:
+            return linear
+        gradients = self._boundary(form, limit)[1]
+        found = np.isfinite(gradients).all(axis=1)
+        return gradients[found] if found.any() else linear
+
+    @np.errstate(all="ignore")
+    def _boundary(self, form: AffineForm, limit: float) -> tuple[Array, Array]:
+        """Return states (n, nx) at which the form equals its limit, by Newton's method, and its gradients there."""
         model, nx = self._model, self._model.shape.nx
-        weights, std = np.zeros(model.shape.ny), model.std[:nx]
-        weights[list(form.outputs)] = list(form.outputs.values())
-        if not weights[nx:].any():
-            return weights[None, :nx]
+        std = model.std[:nx]
         points = model.center[:nx] + std * np.random.default_rng(0).standard_normal((_POINTS, nx))
         deltas = _DELTA * np.eye(nx + 1, nx, -1) * std
-        for _ in range(_PROJECTIONS):
-            values = model.measure(points[:, None] + deltas)[..., weights != 0] @ weights[weights != 0]
-            gradients, excess = (values[:, 1:] - values[:, :1]) / _DELTA, values[:, :1] + form.constant - limit
-            points -= 0 if form.inputs else std * gradients * excess / (gradients**2).sum(axis=1, keepdims=True)
-        found = np.isfinite(gradients).all(axis=1)
-        return gradients[found] / std if found.any() else weights[None, :nx]
+        for count in range(1, _MOST_PROJECTIONS + 1):
+            values = self._values(form, points[:, None] + deltas)
+            gradients, excess = (values[:, 1:] - values[:, :1]) / _DELTA, values[:, :1] - limit
+            if form.inputs:  # any state is on the boundary for some input
+                break
+            steps = gradients * excess / (gradients**2).sum(axis=1, keepdims=True)
+            points -= std * steps
+            if count >= _PROJECTIONS and not (np.abs(steps).max(axis=1) > _ARRIVED).all():
+                break
+        return points, gradients / std
+
+    def _values(self, form: AffineForm, states: Array) -> Array:
+        outputs = self._model.measure(states)[..., list(form.outputs)]
+        return np.asarray(outputs @ np.array(list(form.outputs.values())) + form.constant)
 
 
 @np.errstate(all="ignore")

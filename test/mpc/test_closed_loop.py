@@ -127,3 +127,16 @@ def test_units_and_offsets_do_not_change_the_result(recorded, extra, noise):
     x = np.array([0.2, -0.1])
     inputs = (other.step(x * gain + shift, shift).inputs - 1500) / 50
     np.testing.assert_allclose(inputs, plain.step(x).inputs, atol=1e-4)
+
+
+@pytest.mark.parametrize("origin", [(0, 0), (2000, -1000), (500_000, 5_400_000)])
+def test_an_obstacle_is_avoided_however_far_it_lies_from_the_recording(recorded, origin):
+    plant, (east, north) = PLANTS["unicycle"], origin
+    obstacle = f"({plant.state_names[0]} - {east + 1})^2 + ({plant.state_names[1]} - {north + 0.1})^2 >= 0.3^2"
+    controller = make_controller(recorded("unicycle"), frame="planar", constraints=obstacle, **bounds(plant))
+    path = np.c_[east + 0.01 * np.arange(300), np.full(300, north), np.zeros(300)]
+    simulator, distances = Simulator(plant, path[0]), []
+    for k in range(220):
+        simulator.apply(controller.step(simulator.state, path[k + 1 :]).u)
+        distances.append(np.hypot(*simulator.state[:2] - [east + 1, north + 0.1]))
+    assert 0.29 < min(distances) < 0.35

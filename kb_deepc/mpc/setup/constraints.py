@@ -19,6 +19,9 @@ from kb_deepc.runtime.model import Model
 from kb_deepc.runtime.ocp import Constraints
 
 MAX_CONSTRAINTS = 4000
+# A squared distance varies far more in the data than near an obstacle that lies far from the data. Scaled by the former,
+# a violation would look like rounding. So a row's norm is at most so many times its variation at the boundary.
+_FAR = 10.0
 _BACK_OFF = 3e-7  # standard deviations by which soft rows are tightened, so that their slack violates no limit
 
 
@@ -32,6 +35,7 @@ class _Inequality(NamedTuple):
     limit: float
     margin: float = 0.0  # the constraint tightening
     early: bool = False  # whether the row comes too soon for the inputs to restore its margin
+    largest_norm: float = np.inf
 
 
 def build_constraints(problem: Problem, model: Model, margins: Margins) -> Constraints:
@@ -45,6 +49,7 @@ def build_constraints(problem: Problem, model: Model, margins: Margins) -> Const
         raise SettingError(f"There are {len(user)} constraints over the lookahead; the limit is {MAX_CONSTRAINTS}.")
     rows = hard + servos + user
     norms = np.array([np.linalg.norm(row.weights * model.std[row.indices % shape.width]) or 1.0 for row in rows])
+    norms = np.minimum(norms, [row.largest_norm for row in rows])
     index = {(row.kind, row.step): i for i, row in enumerate(rows)}
     index |= {(("rate", a, sign), 0): index[("bound", a, sign), 0] for a in range(shape.nu) for sign in (-1.0, 1.0)}
     last_rows = np.array([row.indices.max(initial=0) // shape.width for row in rows])
@@ -94,13 +99,15 @@ def _user_rows(problem: Problem, model: Model, margins: Margins) -> Iterator[_In
     shape = model.shape
     for kind, (form, limits) in enumerate(problem.inequalities):
         tightening, reached = margins.of(form, limits.min())
+        largest = _FAR * margins.std_at_boundary(form, limits.min())
         for k in range(shape.steps):
             if np.isfinite(limit := limits[min(k, len(limits) - 1)]):
                 # A row with an input pairs it with the state that it acts on. Others constrain the next state.
                 step = k if form.inputs else k + 1
                 indices, weights = form.entries(shape, step, k)
                 yield _Inequality(
-                    kind, k, indices, weights, limit - form.constant, tightening[step], 0 < step < reached
+                    kind, k, indices, weights, limit - form.constant, tightening[step], 0 < step < reached, largest
                 )
     for form in problem.outputs.terminal_constraints:
-        yield _Inequality("last", 0, *form.entries(shape, shape.steps, 0), -form.constant, margins.of(form, 0.0)[0][-1])
+        margin, largest = margins.of(form, 0.0)[0][-1], _FAR * margins.std_at_boundary(form, 0.0)
+        yield _Inequality("last", 0, *form.entries(shape, shape.steps, 0), -form.constant, margin, False, largest)
