@@ -19,8 +19,8 @@ from kb_deepc.runtime.model import Model
 from kb_deepc.runtime.ocp import Constraints
 
 MAX_CONSTRAINTS = 4000
-# A squared distance varies far more in the data than near an obstacle that lies far from the data. Scaled by the former,
-# a violation would look like rounding. So a row's norm is at most so many times its variation at the boundary.
+# The squared distance to a far obstacle varies much more in the data than at the obstacle, where a violation would then
+# look like rounding. So a row's norm is at most so many times its variation at the boundary.
 _FAR = 10.0
 _BACK_OFF = 3e-7  # standard deviations by which soft rows are tightened, so that their slack violates no limit
 
