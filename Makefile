@@ -77,7 +77,7 @@ lint: $(VENV)/.development
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(C_FILES)
 	$(TIDY) kb_deepc/runtime/host/library.c -- -std=c99
-	$(TIDY) kb_deepc/runtime/core/origin.h -- -x c -std=c99 -DSINGLE_PRECISION -Wno-pragma-once-outside-header
+	$(TIDY) kb_deepc/runtime/core/origin.h -- -x c -std=c99 -Wno-pragma-once-outside-header
 	$(TIDY) $(FIRMWARE)/peers/linear.c -- -std=c99 -I .ci
 	$(TIDY) $(FIRMWARE)/firmware/main.c -- -std=c99 -I .ci -include $(FIRMWARE)/peers/linear.h -DNAME=linear -DUPPER_NAME=LINEAR
 	$(if $(NEWLIB),$(TIDY) $(FIRMWARE)/firmware/board.c -- -std=c99 --target=thumbv7em-none-eabi -isystem $(NEWLIB))
