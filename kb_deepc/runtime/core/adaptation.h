@@ -16,19 +16,19 @@ static const real ERROR_GAIN = 0.07; // of the running errors. More reacts soone
 static const real SUSPECT = 4;       // the nominal error from which samples are kept
 static const real CHANGE_SHOWN = 8;  // and that from which a correction may be switched on
 static const real DEAD_ZONE = 3;     // above this fitted error, samples are used even at rest, and forgetting speeds up
-static const real DOWNWEIGHT =
-    60; // times `DEAD_ZONE`: above it, samples weigh less, so that a push does not distort the fit
+// Times `DEAD_ZONE`: above it, samples weigh less, so that a push does not distort the fit.
+static const real DOWNWEIGHT = 60;
 static const real HYSTERESIS = 1.25; // one model beats the other by this factor on the error,
 static const real MIN_GAIN = 0.5;    // plus this offset
 static const real FORGETTING = 0.004;
 static const real FASTEST_FORGETTING = 0.02;
 static const real DISCARDING = 0.3; // the forgetting rate for an unchanged plant
 static const real BIAS_GAIN = 0.04; // of the running mean `bias`. More removes an offset sooner, and passes more noise
-static const real EXPLAINED =
-    0.05; // of the nominal squared residual: a correction that leaves less explains the sample
+// Of the nominal squared residual: a correction that leaves less explains the sample.
+static const real EXPLAINED = 0.05;
 enum {
-    LONGEST_STREAK =
-        5, // the correction is dropped if far worse for this many samples. The running errors would take 50
+    // The correction is dropped if far worse for this many samples. The running errors would take 50.
+    LONGEST_STREAK = 5,
     SAMPLES_PER_JACOBIAN = 10 // new ones, after which the solver linearises again
 };
 

@@ -11,10 +11,10 @@
 
 // A larger value of any of these makes false alarms rarer, and detection slower.
 static const real NOISY_REVERSALS = 0.3; // of a noisy signal's changes, at least this share reverse direction
-static const real BIAS_FACTOR =
-    1.5; // times the mean error before the repeats, added to the allowance: a load also acts at rest
-static const real FRICTION =
-    0.2; // of the largest recorded change, added `at_target`, where stiction may hold the plant
+// Times the mean error before the repeats, added to the allowance: a load also acts at rest.
+static const real BIAS_FACTOR = 1.5;
+// Of the largest recorded change, added `at_target`, where stiction may hold the plant.
+static const real FRICTION = 0.2;
 static const real ENCODER_COUNTS = 6;    // test 2 must also exceed so many of a signal's smallest changes
 static const real MEAN_ERROR_GAIN = 0.1; // more follows a new load sooner, and passes more noise
 enum {

@@ -3,8 +3,7 @@
 // An outlier has a squared residual far above its running mean. Outliers that persist are a change of the plant, and
 // widen the gate. An unresponsive plant (an emergency stop, another controller) is detected by a CUSUM test (Page 1954,
 // "Continuous inspection schemes") on the log-likelihood ratio of "the inputs' variation has no effect" against "it has
-// one": g <- clip(g + ratio - drift, 0, threshold). Ours clips each step's ratio, and keeps the alarm until g is 0
-// again.
+// one": g <- clip(g + ratio - drift, 0, threshold). Ours clips each ratio, and keeps the alarm until g is 0 again.
 #pragma once
 
 #include "real.h"

@@ -11,8 +11,8 @@
 
 typedef enum { SOLVED, ITERATING, DIVERGED } TerminalStatus;
 
-static const real TERMINAL_DRIFT =
-    0.1; // standard deviations by which the target may move before it is linearised again
+// Standard deviations by which the target may move before it is linearised again.
+static const real TERMINAL_DRIFT = 0.1;
 static const real TERMINAL_TURN = 0.02; // likewise for the heading in the planar frame, in radians
 static const real DISCOUNT = 0.9998;    // for each step. It bounds the cost of an uncontrollable error
 static const real DIVERGING = 8e-4;     // the relative growth of P in a step, if it lasts for `RICCATI_STEPS`

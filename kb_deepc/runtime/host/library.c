@@ -1,5 +1,4 @@
-// The runtime as a shared library for Python (runtime/library.py). Each function forwards to the core, or loops over
-// it.
+// The runtime as a shared library for Python (runtime/library.py). Each function only calls the core.
 #define INTERPRETED
 #include "../core/guarded_step.h"
 
