@@ -71,7 +71,7 @@ def test_a_launch_file_collects_hands_over_and_controls(bench, name):
     launch = bench.run(["ros2", "launch", "kb_deepc", f"{name}.launch.py", *arguments])
     try:
         assert bench.status(lambda values: int(values.get("steps", 0)) > 10)["method"] == "kb-deepc"
-        bench.until(lambda: launch.ended() or np.linalg.norm(states[-1].position) < 0.02)
+        bench.until(lambda: launch.ended() or (states and np.linalg.norm(states[-1].position) < 0.02))
         assert not launch.ended(), launch.output
     finally:
         os.killpg(launch.process.pid, signal.SIGINT)

@@ -129,7 +129,7 @@ def test_a_planar_robot_follows_a_path_and_shows_its_prediction(bench):
     bench.start("plant_simulator", "--params-file", config, start=[500, -300, math.pi])
     pinned = {"method": "kb-deepc", "lifting": "none", "wave_amplitude": 0, "path_speed": 0.5}
     bench.start("deepc_controller", "--params-file", config, dataset=bench.folder / "data.npz", **pinned)
-    bench.until(lambda: predicted and publisher.get_subscription_count())
+    bench.until(lambda: odometry and predicted and publisher.get_subscription_count())
     assert (predicted[0].header.frame_id, len(predicted[0].poses)) == ("odom", 20)
     assert predicted[0].poses[-1].pose.position.x == pytest.approx(500, abs=1e-3)  # it stays until told where to go
 
