@@ -19,12 +19,14 @@ from kb_deepc.runtime.tape import OPERATIONS, assemble
 pytestmark = needs_compiler
 BINARY = ("+", "-", "*", "/", "^", "atan2")
 UNARY = [name for name in OPERATIONS if name not in (*BINARY, "sum")]
-NUMBERS = st.floats(-4, 4).filter(lambda value: abs(value) > 1e-3)
-TREES = st.recursive(
-    st.sampled_from(variables(3)) | NUMBERS.map(number),
-    lambda trees: st.tuples(st.sampled_from(BINARY), trees, trees) | st.tuples(st.sampled_from(UNARY), trees),
-    max_leaves=8,
-)
+
+
+def random_tree(rng, depth=3):
+    """Drawn by NumPy, since hypothesis discards most recursive examples of this size."""
+    if depth == 0 or rng.random() < 0.15:
+        return variables(3)[rng.integers(3)] if rng.random() < 0.7 else number(rng.choice([1, 2, rng.uniform(-4, 4)]))
+    names, operands = (BINARY, 2) if rng.random() < 0.6 else (UNARY, 1)
+    return (names[rng.integers(len(names))], *(random_tree(rng, depth - 1) for _ in range(operands)))
 
 
 def compiled(tape, equations, point, single):
@@ -46,8 +48,10 @@ def compiled(tape, equations, point, single):
 
 
 @settings(max_examples=8, deadline=None, derandomize=True)
-@given(st.lists(TREES, min_size=15, max_size=15), st.tuples(NUMBERS, NUMBERS, NUMBERS))
-def test_double_precision_gives_the_interpreters_numbers(trees, point):
+@given(st.integers(0, 2**32 - 1))
+def test_double_precision_gives_the_interpreters_numbers(seed):
+    rng = np.random.default_rng(seed)
+    trees, point = [random_tree(rng) for _ in range(15)], rng.uniform(-4, 4, 3)
     tape, none = assemble(trees, 3, 3), np.zeros((0, 1))
     values, derivatives = compiled(tape, Equations(tape, TapeOffsets(none, none), False), point, False)
     np.testing.assert_array_equal(values, tape(np.array(point)))
